@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Faults, Queue, Trace};
+use super::{Faults, Policer, Queue, Trace};
 use crate::{Instant, Rate};
 
 /// The size of a full packet on Ethernet, where a count of packets has to be turned into bytes.
@@ -23,6 +23,11 @@ pub struct Config {
     pub buffer: Size,
     /// Which packets the queue drops or marks.
     pub queue: Queue,
+    /// Drops what exceeds a rate, before the queue.
+    pub policer: Option<Policer>,
+    /// Holds each packet that has left the transmitter until the next multiple of this time, so that
+    /// packets arrive in bursts. Zero holds none.
+    pub aggregate: Duration,
     /// What goes wrong on the way.
     pub faults: Faults,
     /// Changes to make later, in any order.
@@ -51,6 +56,18 @@ impl Config {
     /// Sets the queue discipline.
     pub fn with_queue(mut self, queue: Queue) -> Config {
         self.queue = queue;
+        self
+    }
+
+    /// Puts a policer before the queue.
+    pub fn with_policer(mut self, policer: Policer) -> Config {
+        self.policer = Some(policer);
+        self
+    }
+
+    /// Delivers packets in bursts, one every `period`.
+    pub fn with_aggregate(mut self, period: Duration) -> Config {
+        self.aggregate = period;
         self
     }
 
@@ -96,6 +113,8 @@ impl Default for Config {
             port_delays: Vec::new(),
             buffer: Size::Packets(1000),
             queue: Queue::DropTail,
+            policer: None,
+            aggregate: Duration::ZERO,
             faults: Faults::default(),
             changes: Vec::new(),
         }

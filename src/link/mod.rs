@@ -2,7 +2,7 @@
 //! and the live emulator.
 //!
 //! ```text
-//! push → losses → queue → transmitter → other faults → delay → pop
+//! push → losses → policer → queue → transmitter → aggregation → other faults → delay → pop
 //! ```
 //!
 //! ```
@@ -21,9 +21,11 @@
 //! assert!(link.pop(arrival).is_some());
 //! ```
 
+mod aggregation;
 mod config;
 mod delay;
 mod faults;
+mod policer;
 mod queue;
 mod trace;
 mod transmitter;
@@ -34,7 +36,8 @@ use std::time::Duration;
 
 pub use config::{Capacity, Change, Config, Size};
 pub use faults::Faults;
-pub use queue::{Codel, Queue, Red};
+pub use policer::Policer;
+pub use queue::{Codel, DualPi2, Pie, Queue, Red};
 pub use trace::{Trace, TraceError};
 pub use waits::Waits;
 
@@ -55,8 +58,10 @@ pub struct Stats {
     pub capacity_bytes: f64,
     /// The time that the sent packets spent in the queue, summed.
     pub waited: Duration,
-    /// Packets dropped by the queue.
+    /// Packets dropped by the queue or the policer.
     pub drops: u64,
+    /// Those of `drops` that the policer dropped.
+    pub policed: u64,
     /// Packets marked with ECN by the queue.
     pub marks: u64,
     /// Packets lost to faults and outages.
@@ -82,8 +87,10 @@ pub struct Link {
     down: bool,
     changes: VecDeque<(Instant, Change)>,
     injector: faults::Injector,
+    policer: Option<policer::TokenBucket>,
     buffer: queue::Buffer,
     transmitter: transmitter::Transmitter,
+    aggregation: Option<aggregation::Aggregation>,
     wire: delay::DelayLine,
     stats: Stats,
     waits: Waits,
@@ -99,8 +106,10 @@ impl Link {
             down: false,
             changes: config.changes.into(),
             injector: faults::Injector::new(config.faults, rng.fork()),
+            policer: config.policer.map(policer::TokenBucket::new),
             buffer: queue::Buffer::new(config.buffer, config.queue, rng.fork()),
             transmitter: transmitter::Transmitter::new(config.capacity),
+            aggregation: aggregation::Aggregation::new(config.aggregate),
             wire: delay::DelayLine::new(config.delay, &config.port_delays),
             stats: Stats::default(),
             waits: Waits::default(),
@@ -114,6 +123,13 @@ impl Link {
         self.stats.offered += 1;
         if self.down || self.injector.loses(&packet) {
             self.stats.lost += 1;
+            return;
+        }
+        if let Some(policer) = &mut self.policer
+            && !policer.conforms(now, packet.len())
+        {
+            self.stats.drops += 1;
+            self.stats.policed += 1;
             return;
         }
         let idle = self.transmitter.free_at().is_some_and(|time| time <= now);
@@ -184,6 +200,12 @@ impl Link {
         &self.waits
     }
 
+    /// The part of [`waits`](Link::waits) that is from the L queue, under [`Queue::DualPi2`]. The
+    /// Classic queue's part is `link.waits().since(l4s_waits)`.
+    pub fn l4s_waits(&self) -> Option<&Waits> {
+        self.buffer.l4s_waits()
+    }
+
     /// Replays the changes and transmissions up to `now`, which never goes backwards.
     #[inline]
     fn advance(&mut self, now: Instant) -> Instant {
@@ -232,7 +254,10 @@ impl Link {
 
     #[inline]
     fn send(&mut self, start: Instant, mut packet: Packet) {
-        let departure = self.transmitter.send(start, packet.len());
+        let mut departure = self.transmitter.send(start, packet.len());
+        if let Some(aggregation) = self.aggregation {
+            departure = aggregation.release(departure);
+        }
         self.stats.sent += 1;
         self.stats.sent_bytes += packet.len() as u64;
         let impairment = self.injector.impairment(&mut packet);

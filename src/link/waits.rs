@@ -29,7 +29,7 @@ impl Waits {
         self.counts.iter().sum()
     }
 
-    /// The packets sent since `earlier` was copied from the same link.
+    /// The packets sent since `earlier` was copied from the same link: all that are not in it.
     pub fn since(&self, earlier: &Waits) -> Waits {
         let mut counts = self.counts.clone();
         for (count, earlier) in counts.iter_mut().zip(&earlier.counts) {

@@ -1,14 +1,9 @@
 //! The queue disciplines, under traffic that does not react to them.
 
 use proptest::prelude::*;
-use wmax::link::{Codel, Queue, Red, Size};
-use wmax::wire::Ecn;
+use wmax::link::{Codel, DualPi2, Pie, Policer, Red};
 
 use super::*;
-
-fn deep(queue: Queue) -> Config {
-    path().with_buffer(Size::Packets(1000)).with_queue(queue)
-}
 
 /// A tenth more than the link carries, for eleven seconds.
 fn overload() -> impl Iterator<Item = Probe> {
@@ -16,14 +11,14 @@ fn overload() -> impl Iterator<Item = Probe> {
 }
 
 fn capable(probe: Probe) -> Probe {
-    Probe { ecn: true, ..probe }
+    probe.with_ecn(Ecn::Ect0)
 }
 
 fn marked(outcome: &Outcome) -> impl Iterator<Item = &Arrival> {
     outcome
         .arrivals
         .iter()
-        .filter(|arrival| arrival.packet.ecn() == Ecn::Ce)
+        .filter(|arrival| arrival.is_marked())
 }
 
 #[test]
@@ -131,9 +126,11 @@ proptest! {
 
     #[test]
     fn every_packet_is_delivered_or_counted(
-        discipline in 0..5usize,
+        discipline in 0..7usize,
+        policed in any::<bool>(),
+        aggregate in 0..3u64,
         buffer in 0..40usize,
-        traffic in prop::collection::vec((0..1500u64, 0..4u16, 40..=1500u16, any::<bool>()), 1..400),
+        traffic in prop::collection::vec((0..1500u64, 0..4u16, 40..=1500u16, 0..4usize), 1..400),
     ) {
         let queue = [
             Queue::DropTail,
@@ -141,18 +138,22 @@ proptest! {
             Queue::Codel(Codel::default()),
             Queue::FqCodel(Codel::default()),
             Queue::Step(Size::Packets(2)),
+            Queue::Pie(Pie::default().with_target(ms(1))),
+            Queue::DualPi2(DualPi2::default().with_target(ms(1))),
         ][discipline];
-        let config = deep(queue)
+        let mut config = deep(queue)
+            .with_aggregate(ms(aggregate))
             .with_buffer(Size::Packets(buffer))
             .with_port_delay(1, ms(3))
             .with_faults(|faults| {
                 (faults.loss, faults.duplicate, faults.reorder) = (0.05, 0.05, 0.05);
                 (faults.jitter, faults.reorder_delay) = (ms(1), ms(4));
             });
+        config.policer = policed.then(|| Policer::new(Rate::from_bits_per_second(13e6), 5000));
         let mut at = Duration::ZERO;
         let Outcome { arrivals, stats } = send(config, traffic.iter().map(|&(gap, port, length, ecn)| {
             at += Duration::from_micros(gap / 2);
-            Probe { at, port, length, ecn }
+            Probe { at, port, length, ecn: [Ecn::NotEct, Ecn::Ect0, Ecn::Ect1, Ecn::Ce][ecn] }
         }));
         prop_assert_eq!(traffic.len() as u64, stats.sent + stats.drops + stats.lost);
         prop_assert_eq!(arrivals.len() as u64, stats.sent + stats.duplicated);

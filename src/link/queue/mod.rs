@@ -1,18 +1,24 @@
 //! The queue in front of the transmitter, and the disciplines that manage it.
 
 mod codel;
+mod dualpi2;
 mod fq_codel;
+mod pi2;
+mod pie;
 mod red;
+mod ticker;
 
 use std::collections::VecDeque;
 
 use fastrand::Rng;
 
 pub use codel::Codel;
+pub use dualpi2::DualPi2;
+pub use pie::Pie;
 pub use red::Red;
 
 use super::transmitter::Transmitter;
-use super::{Size, Stats};
+use super::{Size, Stats, Waits};
 use crate::Instant;
 use crate::wire::Packet;
 
@@ -32,6 +38,10 @@ pub enum Queue {
     FqCodel(Codel),
     /// Marks ECN-capable packets that find this much queued, and lets others pass (RFC 8257 §3.1).
     Step(Size),
+    /// Proportional Integral controller Enhanced (RFC 8033).
+    Pie(Pie),
+    /// A short queue for L4S flows, coupled to one for Classic flows (RFC 9332).
+    DualPi2(DualPi2),
 }
 
 struct Queued {
@@ -81,19 +91,23 @@ fn signal(packet: &mut Packet, ecn: bool, stats: &mut Stats) -> bool {
     marked
 }
 
+// A tag of its own is quicker to test than one folded into a variant's fields.
+#[repr(u8)]
 enum Discipline {
     DropTail,
+    Step(Size),
     Red(red::Average),
     Codel(Codel, codel::Control),
+    Pie(Box<pie::Control>),
     FqCodel(fq_codel::FlowQueues),
-    Step(Size),
+    DualPi2(Box<dualpi2::DualQueue>),
 }
 
 /// A buffer under one of the disciplines.
 pub(super) struct Buffer {
     pub limit: Size,
     discipline: Discipline,
-    /// Holds the packets, except under fair queuing.
+    /// Holds the packets, unless the discipline has several queues.
     fifo: Fifo,
 }
 
@@ -107,6 +121,10 @@ impl Buffer {
                 Discipline::FqCodel(fq_codel::FlowQueues::new(settings, rng.u64(..)))
             }
             Queue::Step(threshold) => Discipline::Step(threshold),
+            Queue::Pie(settings) => Discipline::Pie(pie::Control::new(settings, rng).into()),
+            Queue::DualPi2(settings) => {
+                Discipline::DualPi2(dualpi2::DualQueue::new(settings).into())
+            }
         };
         Buffer {
             limit,
@@ -120,6 +138,7 @@ impl Buffer {
     pub fn backlog(&self) -> (usize, usize) {
         match &self.discipline {
             Discipline::FqCodel(queues) => queues.backlog(),
+            Discipline::DualPi2(queues) => queues.backlog(),
             _ => (self.fifo.packets.len(), self.fifo.bytes),
         }
     }
@@ -127,6 +146,13 @@ impl Buffer {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.backlog().0 == 0
+    }
+
+    pub fn l4s_waits(&self) -> Option<&Waits> {
+        match &self.discipline {
+            Discipline::DualPi2(queues) => Some(&queues.l4s_waits),
+            _ => None,
+        }
     }
 
     /// Whether the discipline keeps no history, so that it need not see a packet that does not wait.
@@ -148,6 +174,14 @@ impl Buffer {
         let full = packets > 1 && exceeds(self.limit, packets, bytes);
         match &mut self.discipline {
             Discipline::FqCodel(queues) => return queues.push(now, packet, self.limit, stats),
+            Discipline::DualPi2(queues) => return queues.push(now, packet, self.limit, stats),
+            Discipline::Pie(control) => {
+                if full {
+                    control.on_overflow();
+                } else if !control.admits(now, &mut packet, self.fifo.bytes, stats) {
+                    return;
+                }
+            }
             Discipline::Red(average) => {
                 average.update(now, self.fifo.bytes, link);
                 if !full && !average.admits(&mut packet, stats) {
@@ -171,6 +205,8 @@ impl Buffer {
     pub fn pop(&mut self, now: Instant, stats: &mut Stats) -> Option<(Instant, Packet)> {
         let queued = match &mut self.discipline {
             Discipline::FqCodel(queues) => queues.pop(now, stats),
+            Discipline::DualPi2(queues) => queues.pop(now, stats),
+            Discipline::Pie(control) => control.pop(now, &mut self.fifo),
             Discipline::Codel(settings, control) => {
                 control.pop(settings, now, &mut self.fifo, stats)
             }
