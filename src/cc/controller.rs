@@ -29,6 +29,8 @@ pub struct Controller {
     /// The most that the sender has been seen to have in flight.
     peak_flight: f64,
     validation: Validation,
+    /// The connection's initial window.
+    initial: f64,
     seed: u64,
     algorithm: Algorithm,
     control: Box<dyn CongestionControl>,
@@ -38,7 +40,25 @@ pub struct Controller {
 impl Controller {
     /// Starts `algorithm` with the initial window. `seed` decides its random choices.
     pub fn new(algorithm: &Algorithm, path: &Handover, seed: u64) -> Controller {
-        Controller::inheriting(Window::default(), algorithm, path, seed)
+        Controller::starting_at(Window::INITIAL, algorithm, path, seed)
+    }
+
+    /// The same with another initial window.
+    pub(crate) fn starting_at(
+        cwnd: f64,
+        algorithm: &Algorithm,
+        path: &Handover,
+        seed: u64,
+    ) -> Controller {
+        let cwnd = cwnd.clamp(Window::MIN, Window::MAX);
+        let window = Window {
+            cwnd,
+            ..Window::default()
+        };
+        Controller {
+            initial: cwnd,
+            ..Controller::inheriting(window, algorithm, path, seed)
+        }
     }
 
     fn inheriting(window: Window, algorithm: &Algorithm, path: &Handover, seed: u64) -> Controller {
@@ -49,6 +69,7 @@ impl Controller {
             misbehaved: false,
             peak_flight: 0.0,
             validation: Validation::new(algorithm.settings(), path.now),
+            initial: Window::INITIAL,
             seed,
             algorithm: algorithm.clone(),
             control: algorithm.new_control(),
@@ -107,7 +128,7 @@ impl Controller {
     #[inline]
     pub fn on_ack(&mut self, ack: &Ack) {
         self.peak_flight = self.peak_flight.max(ack.prior_in_flight);
-        self.validation.on_ack(&mut self.window, ack);
+        self.validation.on_ack(&mut self.window, ack, self.initial);
         self.update_window(|control, window| control.observe(window, ack));
         if ack.phase.is_reducing() || ack.acked <= 0.0 {
             return;
@@ -163,7 +184,8 @@ impl Controller {
             // A mark is never spurious.
             self.before_cut = (congestion.cause != Cause::Ecn).then_some(self.window);
             let Congestion { flight, now, .. } = *congestion;
-            self.window.cwnd = (self.validation).window_at_congestion(self.cwnd(), flight, now);
+            self.window.cwnd =
+                (self.validation).window_at_congestion(self.cwnd(), flight, now, self.initial);
             let has_threshold = self.slow_start.is_some() || !self.needs().owns_recovery;
             self.update_window(|control, window| {
                 window.ssthresh = control.reduce(window.cwnd, congestion);
@@ -223,8 +245,10 @@ impl Controller {
     /// Sending resumes after `idle` with nothing to send. The algorithm's `idle` parameter says
     /// when its window is too old to trust, so that slow start begins again.
     pub fn on_idle(&mut self, now: Instant, idle: Duration, rto: Duration) {
-        let restarted =
-            self.slow_start.is_some() && self.validation.on_idle(&mut self.window, now, idle, rto);
+        let restarted = self.slow_start.is_some()
+            && self
+                .validation
+                .on_idle(&mut self.window, now, idle, rto, self.initial);
         if restarted {
             self.before_cut = None;
         }
@@ -256,6 +280,7 @@ impl Controller {
         *self = Controller {
             before_cut: self.before_cut,
             peak_flight,
+            initial: self.initial,
             ..Controller::inheriting(self.window, algorithm, path, self.seed.wrapping_add(1))
         };
     }

@@ -50,7 +50,7 @@ impl Validation {
 
     /// A flight of half the window validates it (RFC 7661 §4.3).
     #[inline]
-    pub fn on_ack(&mut self, window: &mut Window, ack: &Ack) {
+    pub fn on_ack(&mut self, window: &mut Window, ack: &Ack, initial: f64) {
         let Validation::Validate { valid_until, used } = self else {
             return;
         };
@@ -60,7 +60,7 @@ impl Validation {
             *used = 0.0;
         } else {
             *used = used.max(flight);
-            expire(window, valid_until, ack.now);
+            expire(window, valid_until, ack.now, initial);
         }
     }
 
@@ -71,12 +71,15 @@ impl Validation {
         now: Instant,
         idle: Duration,
         rto: Duration,
+        initial: f64,
     ) -> bool {
         match self {
-            Validation::Validate { valid_until, .. } => return expire(window, valid_until, now),
+            Validation::Validate { valid_until, .. } => {
+                return expire(window, valid_until, now, initial);
+            }
             _ if idle <= rto => return false,
-            Validation::Restart => halve(window, f64::INFINITY),
-            Validation::Decay => halve(window, idle.div_duration_f64(rto).floor()),
+            Validation::Restart => halve(window, f64::INFINITY, initial),
+            Validation::Decay => halve(window, idle.div_duration_f64(rto).floor(), initial),
         }
         true
     }
@@ -84,10 +87,10 @@ impl Validation {
     /// The window that a congestion event reduces. One that was not in use says nothing of the
     /// path, so what was sent takes its place (RFC 7661 §4.4.1). That is never less than a new
     /// connection would have had.
-    pub fn window_at_congestion(&self, cwnd: f64, flight: f64, now: Instant) -> f64 {
+    pub fn window_at_congestion(&self, cwnd: f64, flight: f64, now: Instant, initial: f64) -> f64 {
         match *self {
             Validation::Validate { valid_until, used } if now > valid_until => {
-                cwnd.min(used.max(flight).max(Window::INITIAL))
+                cwnd.min(used.max(flight).max(initial))
             }
             _ => cwnd,
         }
@@ -95,18 +98,18 @@ impl Validation {
 }
 
 /// Halves the window for each non-validated period that has ended. Returns whether any has.
-fn expire(window: &mut Window, valid_until: &mut Instant, now: Instant) -> bool {
+fn expire(window: &mut Window, valid_until: &mut Instant, now: Instant, initial: f64) -> bool {
     let periods = (now - *valid_until).as_secs() / NVP.as_secs();
     if periods > 0 {
         *valid_until += Duration::from_secs(periods * NVP.as_secs());
-        halve(window, periods as f64);
+        halve(window, periods as f64, initial);
     }
     periods > 0
 }
 
 /// Stops at the restart window, which is the initial window or less (RFC 5681 §4.1).
-fn halve(window: &mut Window, times: f64) {
+fn halve(window: &mut Window, times: f64, initial: f64) {
     let Window { cwnd, ssthresh } = *window;
     window.ssthresh = ssthresh.max(KEPT_BY_THRESHOLD * cwnd);
-    window.cwnd = (cwnd / libm::exp2(times)).max(cwnd.min(Window::INITIAL));
+    window.cwnd = (cwnd / libm::exp2(times)).max(cwnd.min(initial));
 }

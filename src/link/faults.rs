@@ -39,6 +39,8 @@ pub struct Faults {
     pub max_size: Option<usize>,
     /// Spares packets that carry no TCP data, such as acknowledgments.
     pub data_only: bool,
+    /// Counts UDP datagrams among the packets that carry data.
+    pub udp_is_data: bool,
 }
 
 /// What happens to one packet on the wire.
@@ -75,7 +77,7 @@ impl Injector {
         if self.faults.max_size.is_some_and(|max| packet.len() > max) {
             return true;
         }
-        if packet.tcp_payload_len() > 0 {
+        if self.is_data(packet) {
             self.data_packets += 1;
             if let Some(period) = self.faults.loss_every
                 && let first = self.faults.first_loss.unwrap_or(period)
@@ -92,11 +94,16 @@ impl Injector {
         self.is_burst_loss() || self.happens(self.faults.loss)
     }
 
+    #[inline]
+    fn is_data(&self, packet: &Packet) -> bool {
+        packet.tcp_payload_len() > 0 || self.faults.udp_is_data && packet.is_udp()
+    }
+
     /// Draws the packet's jitter, reordering and duplication, and may corrupt it.
     #[inline]
     pub fn impairment(&mut self, packet: &mut Packet) -> Impairment {
         let mut impairment = Impairment::default();
-        if self.faults.data_only && packet.tcp_payload_len() == 0 {
+        if self.faults.data_only && !self.is_data(packet) {
             return impairment;
         }
         if !self.faults.jitter.is_zero() {

@@ -1,5 +1,5 @@
 //! One direction of a bottleneck, with no I/O and no clock: the same [`Link`] serves the simulator
-//! and the live emulator.
+//! and the live emulator. A [`Topology`] joins several.
 //!
 //! ```text
 //! push → losses → policer → queue → transmitter → aggregation → other faults → delay → pop
@@ -27,6 +27,7 @@ mod delay;
 mod faults;
 mod policer;
 mod queue;
+mod topology;
 mod trace;
 mod transmitter;
 mod waits;
@@ -38,6 +39,7 @@ pub use config::{Capacity, Change, Config, Size};
 pub use faults::Faults;
 pub use policer::Policer;
 pub use queue::{Codel, DualPi2, Pie, Queue, Red};
+pub use topology::{Layout, Topology};
 pub use trace::{Trace, TraceError};
 pub use waits::Waits;
 

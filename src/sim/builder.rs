@@ -1,11 +1,11 @@
-//! Sets up a simulation: the two links, and the two stacks' addresses, secrets and limits.
+//! Sets up a simulation: the links, and the two stacks' addresses, secrets and limits.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::world::World;
 use super::{Side, Simulator};
-use crate::link::{self, Link};
+use crate::link::{self, Layout, Topology};
 use crate::stack::{self, Stack};
 
 /// With no delay at all, an endless transfer would keep the clock from ever moving.
@@ -14,7 +14,7 @@ const SHORTEST_DELAY: Duration = Duration::from_micros(1);
 /// The settings of a [`Simulator`].
 #[must_use]
 pub struct Builder {
-    links: [link::Config; 2],
+    links: [Layout; 2],
     stacks: [stack::Config; 2],
     link_seeds: [u64; 2],
 }
@@ -30,7 +30,7 @@ impl Builder {
             config
         });
         Builder {
-            links: [path.clone(), path.without_faults()],
+            links: [path.clone().into(), path.without_faults().into()],
             stacks,
             link_seeds: [rng.u64(..), rng.u64(..)],
         }
@@ -38,7 +38,13 @@ impl Builder {
 
     /// Sets the link from the server to the client.
     pub fn reverse(mut self, path: link::Config) -> Builder {
-        self.links[Side::Server as usize] = path;
+        self.links[Side::Server as usize] = path.into();
+        self
+    }
+
+    /// Puts several links between the hosts, in place of the one each way.
+    pub fn layout(mut self, forward: Layout, reverse: Layout) -> Builder {
+        self.links = [forward, reverse];
         self
     }
 
@@ -63,9 +69,14 @@ impl Builder {
         let nowhere = IpAddr::from(Ipv4Addr::UNSPECIFIED);
         let first_address = |config: &stack::Config| *config.addresses.first().unwrap_or(&nowhere);
         let links = [0, 1].map(|way| {
-            let mut config = self.links[way].clone();
-            config.delay = config.delay.max(SHORTEST_DELAY);
-            Link::new(config, self.link_seeds[way])
+            let mut layout = self.links[way].clone();
+            if layout.links.is_empty() {
+                layout = link::Config::default().into();
+            }
+            for config in &mut layout.links {
+                config.delay = config.delay.max(SHORTEST_DELAY);
+            }
+            Topology::new(layout, self.link_seeds[way])
         });
         Simulator {
             addresses: self.stacks.each_ref().map(first_address),

@@ -27,6 +27,11 @@ impl Zeros {
         Zeros { left: bytes }
     }
 
+    /// How many are still to be written.
+    pub fn left(&self) -> u64 {
+        self.left
+    }
+
     /// Writes as many as the connection takes, and returns whether all have now been written.
     pub fn write(
         &mut self,

@@ -19,7 +19,8 @@
 //! ```
 //!
 //! A dumbbell is several connections over the same path. To give one its own round-trip time, use
-//! [`link::Config::with_port_delay`] and [`Simulator::connect_to`]. For anything else, call the
+//! [`link::Config::with_port_delay`] and [`Simulator::connect_to`]. A parking lot is a
+//! [`link::Layout`], given to [`Builder::layout`]. For anything else, call the
 //! stacks through [`Simulator::stack`], or answer their events with an [`Application`].
 
 mod builder;
@@ -97,11 +98,32 @@ pub struct Sighting<'a> {
 pub trait Application {
     /// Answers an event of the stack on `side`.
     fn on_event(&mut self, now: Instant, side: Side, stack: &mut Stack, event: Event);
+
+    /// The stack on `side` has just received `packet`, whose events are still to come. This is for
+    /// measuring what raises no event, such as the ACK of one message of many.
+    #[inline]
+    fn on_packet(&mut self, _now: Instant, _side: Side, _stack: &mut Stack, _packet: &Packet) {}
 }
 
 impl<F: FnMut(Instant, Side, &mut Stack, Event)> Application for F {
     fn on_event(&mut self, now: Instant, side: Side, stack: &mut Stack, event: Event) {
         self(now, side, stack, event);
+    }
+}
+
+/// A caller's application, beside the transfers of [`Simulator::send`].
+struct Beside<'a, A>(&'a mut bulk::Transfers, &'a mut A);
+
+impl<A: Application> Application for Beside<'_, A> {
+    #[inline]
+    fn on_event(&mut self, now: Instant, side: Side, stack: &mut Stack, event: Event) {
+        self.0.on_event(now, side, stack, event);
+        self.1.on_event(now, side, stack, event);
+    }
+
+    #[inline]
+    fn on_packet(&mut self, now: Instant, side: Side, stack: &mut Stack, packet: &Packet) {
+        self.1.on_packet(now, side, stack, packet);
     }
 }
 
@@ -142,8 +164,14 @@ impl Simulator {
     }
 
     /// The link that carries what `from` sends: to read its counters, change it, or inject a packet.
+    /// Of several, it is the first.
     pub fn link(&mut self, from: Side) -> &mut Link {
-        &mut self.world.links[from as usize]
+        &mut self.links(from)[0]
+    }
+
+    /// All the links that carry what `from` sends, in the order of their [`link::Layout`].
+    pub fn links(&mut self, from: Side) -> &mut [Link] {
+        self.world.links[from as usize].links(self.world.now)
     }
 
     /// The statistics of one end of a connection.
@@ -184,12 +212,8 @@ impl Simulator {
 
     /// Runs until the clock reads `end`, and gives the stacks' events to `application`.
     pub fn run_with(&mut self, end: Instant, application: &mut impl Application) {
-        let bulk = &mut self.bulk;
         self.world
-            .run(end, &mut |now, side, stack: &mut Stack, event| {
-                bulk.on_event(now, side, stack, event);
-                application.on_event(now, side, stack, event);
-            });
+            .run(end, &mut Beside(&mut self.bulk, application));
     }
 
     /// Connects the client to the server, with these options at both ends, and runs until the

@@ -1,8 +1,8 @@
-//! The event loop. There are four sources of events, two links and two stacks, whatever the number
+//! The event loop. There are four sources of events, two directions and two stacks, whatever the number
 //! of connections, and each keeps its own deadlines in order.
 
 use super::{Application, Side, Sighting};
-use crate::link::Link;
+use crate::link::Topology;
 use crate::stack::Stack;
 use crate::units::{Instant, earliest};
 
@@ -12,7 +12,7 @@ type Observer<T> = Option<Box<dyn FnMut(Sighting<'_>) -> T>>;
 pub(super) struct World {
     pub now: Instant,
     pub stacks: [Stack; 2],
-    pub links: [Link; 2],
+    pub links: [Topology; 2],
     pub tap: Observer<()>,
     pub drop_rule: Observer<bool>,
     /// Each stack's deadline, as of when it was last served.
@@ -20,7 +20,7 @@ pub(super) struct World {
 }
 
 impl World {
-    pub fn new(stacks: [Stack; 2], links: [Link; 2]) -> World {
+    pub fn new(stacks: [Stack; 2], links: [Topology; 2]) -> World {
         World {
             now: Instant::ZERO,
             stacks,
@@ -65,6 +65,7 @@ impl World {
                 });
             }
             self.stacks[side as usize].receive(self.now, (&packet).into());
+            application.on_packet(self.now, side, &mut self.stacks[side as usize], &packet);
         }
         self.serve(side, application);
         true

@@ -70,6 +70,14 @@ pub struct Options {
     pub max_pacing_rate: Option<Rate>,
     /// The MTU of this connection's route, in place of the stack's.
     pub mtu: Option<usize>,
+    /// The window of a new connection, in segments, and the least that a pause takes it back to.
+    /// Default: 10 (RFC 6928).
+    pub initial_window: Option<u32>,
+    /// The least by which the retransmission timeout exceeds the smoothed RTT, like Linux's
+    /// `rto_min`. Default: 200 ms. Below the peer's ACK delay, a lone segment times out in vain.
+    pub min_rto: Option<Duration>,
+    /// Lets an ACK wait for a second segment, for up to 40 ms. Default: on.
+    pub delayed_ack: bool,
     /// Records every change of the window as a [`TraceRecord`](super::TraceRecord).
     pub trace: bool,
 }
@@ -111,6 +119,9 @@ impl Default for Options {
             linger: None,
             max_pacing_rate: None,
             mtu: None,
+            initial_window: None,
+            min_rto: None,
+            delayed_ack: true,
             trace: false,
         }
     }

@@ -115,6 +115,11 @@ impl Packet {
             .map_or(0, |tcp| tcp.payload().len())
     }
 
+    pub(crate) fn is_udp(&self) -> bool {
+        // Only TCP is composed in parts.
+        self.as_bytes().is_some() && self.ip().is_some_and(|ip| ip.protocol == IpProtocol::Udp)
+    }
+
     /// The ECN field.
     pub fn ecn(&self) -> Ecn {
         self.ip().map_or(Ecn::NotEct, |ip| ip.ecn)

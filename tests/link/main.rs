@@ -7,6 +7,7 @@ mod pie;
 mod policer;
 mod queues;
 mod timing;
+mod topology;
 
 use std::time::Duration;
 

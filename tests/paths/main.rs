@@ -9,6 +9,7 @@ mod congestion;
 mod logging;
 mod memory;
 mod property;
+mod settings;
 mod slow_start;
 mod tour;
 

@@ -17,6 +17,8 @@ const SHORT_RTT: Duration = Duration::from_millis(2);
 
 #[derive(Debug)]
 pub(super) struct DelayedAck {
+    /// If not, every segment gets its own ACK at once.
+    pub is_allowed: bool,
     due_at: Option<Instant>,
     unacknowledged: u64,
     /// An estimate of the peer's MSS: the largest segment so far.
@@ -33,6 +35,7 @@ impl DelayedAck {
     /// ACKs may be stretched only if `rtt`, the handshake's, is given and is short.
     pub fn new(rtt: Option<Duration>) -> DelayedAck {
         DelayedAck {
+            is_allowed: true,
             due_at: None,
             unacknowledged: 0,
             full_segment: SMALLEST_FULL_SEGMENT,
@@ -52,7 +55,7 @@ impl DelayedAck {
         self.last_data_at = Some(now);
         let quick = self.quick_acks > 0 && !self.interactive;
         self.quick_acks -= u8::from(quick);
-        let due = if quick {
+        let due = if quick || !self.is_allowed {
             Instant::ZERO
         } else if self.unacknowledged <= self.full_segment {
             now + ACK_DELAY

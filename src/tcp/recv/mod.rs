@@ -86,6 +86,7 @@ impl Receiver {
 
     pub fn configure(&mut self, options: &Options) {
         self.autotune.set_ceiling(options.receive_buffer);
+        self.acks.is_allowed = options.delayed_ack;
         self.ecn.exact = options.congestion.needs().ecn == EcnMode::Exact;
     }
 

@@ -91,7 +91,7 @@ impl Sender {
             segmenter: Segmenter::default(),
             window: SendWindow::new(ByteCount(negotiated.peer_window.into())),
             persist_timer: PersistTimer::default(),
-            control: ControlLoop::new(negotiated, &options.congestion, now),
+            control: ControlLoop::new(negotiated, options, now),
             big_tcp: BigTcp::new(negotiated.ipv4),
             forced: None,
             idle_since: None,

@@ -241,10 +241,12 @@ impl ControlLoop {
 
 /// Timers, and other events from outside.
 impl ControlLoop {
-    pub fn new(negotiated: &Negotiated, algorithm: &Algorithm, now: Instant) -> ControlLoop {
+    pub fn new(negotiated: &Negotiated, options: &Options, now: Instant) -> ControlLoop {
         let path_mtu = PathMtu::new(negotiated);
         let path = report::first_handover(negotiated.rtt, path_mtu.mss(), now);
-        let mut controller = Controller::new(algorithm, &path, negotiated.our_first.0.into());
+        let initial = options.initial_window.map_or(Window::INITIAL, f64::from);
+        let seed = negotiated.our_first.0.into();
+        let mut controller = Controller::starting_at(initial, &options.congestion, &path, seed);
         // One lost SYN may be chance. More mean that the path cannot take a whole initial window
         // (RFC 6928 §2).
         if negotiated.syn_retransmissions > 1 {
@@ -337,6 +339,7 @@ impl ControlLoop {
     }
 
     pub fn configure(&mut self, options: &Options, now: Instant) {
+        self.loss.set_min_rto(options.min_rto);
         self.pacer.set_limit(options.max_pacing_rate);
         self.update_pace();
         if self.tracer.configure(options) {

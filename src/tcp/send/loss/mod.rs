@@ -71,6 +71,10 @@ impl LossDetector {
         detector
     }
 
+    pub fn set_min_rto(&mut self, min_rto: Option<Duration>) {
+        self.timer.set_min_margin(min_rto);
+    }
+
     pub fn on_send(&mut self, span: Span, rate: Snapshot, now: Instant) {
         // RFC 6298 §5.1. A retransmission of the first byte also deserves a whole RTO.
         let is_first = span.start == self.scoreboard.una();
@@ -105,7 +109,8 @@ impl LossDetector {
             self.timer.on_rtt_sample();
         } else if self.timer.is_backed_off()
             && acked.advanced_una()
-            && (acked.newest).is_some_and(|sent| acked.at - sent.xmit_ts < base_rto(&self.rtt))
+            && (acked.newest)
+                .is_some_and(|sent| acked.at - sent.xmit_ts < self.timer.base_rto(&self.rtt))
         {
             self.timer.on_prompt_ack();
         }

@@ -12,6 +12,8 @@ const RTO_AFTER_LOST_SYN: Duration = Duration::from_secs(3);
 /// The least margin over SRTT. §2.4 suggests a floor of 1 s for the whole RTO; this is Linux's
 /// rule, which still outlasts a delayed ACK.
 const MIN_MARGIN: Duration = Duration::from_millis(200);
+/// G, the clock's granularity (§2), below which no setting takes the margin.
+const GRANULARITY: Duration = Duration::from_micros(1);
 /// §2.5 allows any cap of 60 s or more.
 pub(super) const MAX_RTO: Duration = Duration::from_secs(120);
 
@@ -22,12 +24,22 @@ pub(in crate::tcp::send) struct RetransmissionTimer {
     backoff: u32,
     /// Timeouts since SND.UNA last moved.
     timeouts_in_a_row: u32,
+    /// In place of [`MIN_MARGIN`].
+    min_margin: Option<Duration>,
 }
 
 impl RetransmissionTimer {
     /// The RTO, with the back-off.
     pub fn rto(&self, rtt: &RttEstimator) -> Duration {
-        backed_off(base_rto(rtt), self.backoff)
+        backed_off(self.base_rto(rtt), self.backoff)
+    }
+
+    pub fn base_rto(&self, rtt: &RttEstimator) -> Duration {
+        rto_with_margin(rtt, self.min_margin.unwrap_or(MIN_MARGIN))
+    }
+
+    pub fn set_min_margin(&mut self, margin: Option<Duration>) {
+        self.min_margin = margin.map(|margin| margin.clamp(GRANULARITY, MAX_RTO));
     }
 
     pub fn restart(&mut self, rtt: &RttEstimator, now: Instant) {
@@ -74,10 +86,15 @@ impl RetransmissionTimer {
     }
 }
 
-/// SRTT + 4 × RTTVAR (§2.3).
+/// The RTO with no back-off and the usual margin.
 pub(in crate::tcp::send) fn base_rto(rtt: &RttEstimator) -> Duration {
+    rto_with_margin(rtt, MIN_MARGIN)
+}
+
+/// SRTT + 4 × RTTVAR (§2.3).
+fn rto_with_margin(rtt: &RttEstimator, min_margin: Duration) -> Duration {
     rtt.smoothed().map_or(RTO_AFTER_LOST_SYN, |srtt| {
-        (srtt + rtt.variation(4).max(MIN_MARGIN)).min(MAX_RTO)
+        (srtt + rtt.variation(4).max(min_margin)).min(MAX_RTO)
     })
 }
 
