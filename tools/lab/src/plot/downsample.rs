@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-pub(super) type Pixel = (i32, i32);
+use super::style::PX;
+use super::svg::Pixel;
 
 /// The most dots drawn for one series.
 const MOST_DOTS: usize = 2000;
@@ -38,7 +39,7 @@ fn without_level_middles(points: &[Pixel]) -> Vec<Pixel> {
 
 /// Keeps one dot in each cell of a grid, as fine as [`MOST_DOTS`] allows. Outliers survive.
 pub(super) fn dots(mut points: Vec<Pixel>) -> Vec<Pixel> {
-    for cell in (2..).step_by(2) {
+    for cell in (PX..).step_by(PX as usize) {
         let mut taken = HashSet::new();
         points.retain(|&(x, y)| taken.insert((x / cell, y / cell)));
         if points.len() <= MOST_DOTS {

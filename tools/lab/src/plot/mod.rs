@@ -1,4 +1,4 @@
-//! Line, step and scatter charts, as SVG text.
+//! Line, step, scatter and bar charts, as SVG text for a screen or for paper.
 //!
 //! Any data draws: a point that is not finite leaves a gap, an empty chart says
 //! so, and a series of any length is thinned to what the picture can show.
@@ -14,12 +14,19 @@
 //! ```
 
 mod axis;
+mod clip;
 mod downsample;
 mod draw;
+mod layout;
+mod marks;
+mod paper;
+mod style;
+mod svg;
 mod terminal;
 
 use axis::Axis;
 pub use draw::stack;
+pub use paper::Paper;
 pub use terminal::TerminalChart;
 
 type Point = (f64, f64);
@@ -79,26 +86,55 @@ impl Chart {
     }
 
     /// Makes the x axis logarithmic. Points at or below zero are left out.
-    pub fn log_x(mut self) -> Self {
-        self.x.logarithmic = true;
+    pub fn log_x(self) -> Self {
+        let y = self.y.logarithmic;
+        self.logarithmic(true, y)
+    }
+
+    /// Makes each axis logarithmic or linear. One that has names stays as it is.
+    pub fn logarithmic(mut self, x: bool, y: bool) -> Self {
+        self.x.logarithmic = x && self.x.categories.is_empty();
+        self.y.logarithmic = y && self.y.categories.is_empty();
         self
     }
 
     /// Makes the y axis logarithmic. Points at or below zero are left out.
-    pub fn log_y(mut self) -> Self {
-        self.y.logarithmic = true;
-        self
+    pub fn log_y(self) -> Self {
+        let x = self.x.logarithmic;
+        self.logarithmic(x, true)
     }
 
     /// Fixes the ends of the x axis. Data beyond them are drawn at the edge.
     pub fn x_range(mut self, low: f64, high: f64) -> Self {
-        self.x.range = Some((low, high));
+        self.x.range = [Some(low), Some(high)];
         self
     }
 
     /// Fixes the ends of the y axis. Data beyond them are drawn at the edge.
     pub fn y_range(mut self, low: f64, high: f64) -> Self {
-        self.y.range = Some((low, high));
+        self.y.range = [Some(low), Some(high)];
+        self
+    }
+
+    /// Fixes the ends that are given, low and high, of each axis. Data beyond them are cut off.
+    pub fn crop(mut self, x: [Option<f64>; 2], y: [Option<f64>; 2]) -> Self {
+        for (axis, [low, high]) in [(&mut self.x, x), (&mut self.y, y)] {
+            axis.range = [low.or(axis.range[0]), high.or(axis.range[1])];
+            axis.is_cropped |= low.or(high).is_some();
+        }
+        self
+    }
+
+    /// Labels the x axis at these values, if they have room, in place of round ones.
+    pub fn x_ticks(mut self, values: impl IntoIterator<Item = f64>) -> Self {
+        self.x.marked = values.into_iter().collect();
+        self.x.marked.sort_by(f64::total_cmp);
+        self
+    }
+
+    /// As [`x_categories`](Self::x_categories), for the y axis.
+    pub fn y_categories(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.y.categories = names.into_iter().map(Into::into).collect();
         self
     }
 
@@ -116,7 +152,13 @@ impl Chart {
 
     /// The chart as an SVG document, which can also stand inside an HTML page.
     pub fn to_svg(&self) -> String {
-        draw::svg(self).0
+        draw::for_screen(self).0
+    }
+
+    /// The chart as an SVG document for print, whose root element has this `id`. Its series differ
+    /// in more than colour, and it leaves the title to a caption.
+    pub fn to_figure(&self, paper: Paper, id: &str) -> String {
+        draw::for_paper(self, paper, id)
     }
 }
 
@@ -138,6 +180,7 @@ enum Shape {
     Line,
     Steps,
     Scatter,
+    Bars,
 }
 
 impl Series {
@@ -154,6 +197,11 @@ impl Series {
     /// Separate dots.
     pub fn scatter(name: impl Into<String>, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         Self::new(name.into(), Shape::Scatter, points.into_iter().collect()).with_dots()
+    }
+
+    /// Bars, for an axis of categories. Those of several series stand side by side.
+    pub fn bars(name: impl Into<String>, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        Self::new(name.into(), Shape::Bars, points.into_iter().collect()).with_dots()
     }
 
     fn new(name: String, shape: Shape, points: Vec<Point>) -> Self {
@@ -177,7 +225,7 @@ impl Series {
 
     /// Draws it in grey, as suits something that is only there for reference.
     pub fn grey(self) -> Self {
-        self.color(draw::GREY)
+        self.color(style::GREY)
     }
 
     /// Draws the line dashed, as suits a model, a limit or a threshold.

@@ -70,7 +70,7 @@ fn a_long_series_is_thinned_and_keeps_its_one_spike() {
     let points = (0..300_000).map(|at| (f64::from(at), f64::from(value(at))));
     let svg = chart().series(Series::line("", points.clone())).to_svg();
     assert!(svg.len() < 60_000, "{} bytes", svg.len());
-    let near_the_top = lines(&svg)[0].iter().filter(|at| at.1 < 200).count();
+    let near_the_top = lines(&svg)[0].iter().filter(|at| at.1 < 400).count();
     assert_eq!(near_the_top, 1);
 
     let cloud = points.map(|(x, _)| (x, x * 7919.0 % 1009.0));
