@@ -24,5 +24,6 @@ pub mod simulate;
 pub mod sockets;
 pub mod sweep;
 pub mod text;
+pub mod trace;
 pub mod units;
 pub mod workload;

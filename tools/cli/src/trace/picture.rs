@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use wmax::tcp::TraceEvent;
 use wmax_lab::plot::{self, Chart, Series};
+use wmax_lab::trace::Row;
 
 use super::history::{History, Sample};
-use super::row::Row;
 
 // More than these would make the picture unreadable. The trace has them all.
 const MAX_CONNECTIONS: usize = 20;

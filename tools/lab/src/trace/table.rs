@@ -1,14 +1,11 @@
 //! The CSV file of `--trace`: one row for each record.
 
 use std::fmt::{Arguments, Write};
-use std::path::{Path, PathBuf};
+use std::io;
 
-use anyhow::Context;
 use wmax::cc::Value;
 
 use super::row::Row;
-use crate::failure::cannot_write;
-use crate::outfile::OutFile;
 
 const COLUMNS: [&str; 10] = [
     "time_s",
@@ -27,33 +24,30 @@ const COLUMNS: [&str; 10] = [
 const NAMED_VALUES: [&str; 4] = ["w_max", "k", "w_est", "region"];
 const OTHER_VALUES: &str = "values";
 
-pub(super) struct Table {
-    writer: csv::Writer<OutFile>,
-    path: PathBuf,
+/// Writes rows as CSV.
+pub struct Table<W: io::Write> {
+    writer: csv::Writer<W>,
     field: String,
 }
 
-impl Table {
-    pub(super) fn create(path: &Path) -> anyhow::Result<Table> {
-        let mut writer = csv::Writer::from_writer(OutFile::claim(path)?);
+impl<W: io::Write> Table<W> {
+    /// Writes the headings.
+    pub fn new(file: W) -> io::Result<Table<W>> {
+        let mut writer = csv::Writer::from_writer(file);
         writer.write_record(COLUMNS.iter().chain(&NAMED_VALUES).chain(&[OTHER_VALUES]))?;
-        let mut table = Table {
-            writer,
-            path: path.into(),
-            field: String::new(),
-        };
-        table.flush()?;
-        Ok(table)
+        writer.flush()?;
+        let field = String::new();
+        Ok(Table { writer, field })
     }
 
-    pub(super) fn add(&mut self, row: &Row) -> anyhow::Result<()> {
-        self.write(row).with_context(|| cannot_write(&self.path))
+    /// Writes a row, perhaps only to a buffer.
+    pub fn add(&mut self, row: &Row) -> io::Result<()> {
+        Ok(self.write(row)?)
     }
 
-    pub(super) fn flush(&mut self) -> anyhow::Result<()> {
-        self.writer
-            .flush()
-            .with_context(|| cannot_write(&self.path))
+    /// Empties the buffer.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.writer.flush()
     }
 
     fn write(&mut self, row: &Row) -> csv::Result<()> {

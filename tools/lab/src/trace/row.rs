@@ -6,34 +6,64 @@ use std::time::{Duration, Instant};
 use wmax::cc::Value;
 use wmax::stack::ConnectionId;
 use wmax::tcp::{TraceEvent, TraceRecord};
-use wmax_lab::sockets::TcpState;
+
+use crate::sockets::TcpState;
 
 /// What a stack tells: wmax gives each event, and the kernel's state is sampled.
-pub(super) enum Record {
+pub enum Record {
+    /// An event of one of wmax's connections.
     Event(ConnectionId, TraceRecord),
+    /// The state of the kernel's connection with this number, at this time.
     Sample(u64, Instant, TcpState),
 }
 
-/// Windows are in segments.
-pub(super) struct Row {
-    /// Since the first row.
+/// One line of a trace. Windows are in segments.
+pub struct Row {
+    /// Since the first row, or since the start of a scenario's run.
     pub seconds: f64,
+    /// The connection's id, or in a scenario's run its flow's number.
     pub connection: u64,
     /// `None` for a sample that shows no event.
     pub event: Option<TraceEvent>,
+    /// The algorithm in force.
     pub algorithm: String,
+    /// The congestion window.
     pub cwnd: f64,
+    /// The slow-start threshold.
     pub ssthresh: f64,
+    /// What is thought to be in the network.
     pub in_flight: f64,
+    /// The smoothed RTT.
     pub srtt: Duration,
     /// The kernel does not give its latest RTT.
     pub rtt: Option<Duration>,
+    /// The total so far.
     pub bytes_acked: u64,
+    /// The algorithm's own values.
     pub values: Vec<(&'static str, Value)>,
 }
 
+impl Row {
+    pub(super) fn of(record: TraceRecord, connection: u64, time: Duration) -> Row {
+        Row {
+            seconds: time.as_secs_f64(),
+            connection,
+            event: Some(record.event),
+            algorithm: record.algorithm.to_string(),
+            cwnd: record.cwnd,
+            ssthresh: record.ssthresh,
+            in_flight: record.in_flight,
+            srtt: record.srtt,
+            rtt: Some(record.rtt),
+            bytes_acked: record.bytes_acked,
+            values: record.values,
+        }
+    }
+}
+
+/// Turns a command's records into rows.
 #[derive(Default)]
-pub(super) struct Rows {
+pub struct Rows {
     first_event: Option<wmax::Instant>,
     first_sample: Option<Instant>,
     /// The algorithm in each connection's last sample.
@@ -41,21 +71,13 @@ pub(super) struct Rows {
 }
 
 impl Rows {
-    pub(super) fn convert(&mut self, record: Record) -> Row {
+    /// The row of the next record.
+    pub fn convert(&mut self, record: Record) -> Row {
         match record {
-            Record::Event(id, record) => Row {
-                seconds: (record.time - *self.first_event.get_or_insert(record.time)).as_secs_f64(),
-                connection: id.number(),
-                event: Some(record.event),
-                algorithm: record.algorithm.to_string(),
-                cwnd: record.cwnd,
-                ssthresh: record.ssthresh,
-                in_flight: record.in_flight,
-                srtt: record.srtt,
-                rtt: Some(record.rtt),
-                bytes_acked: record.bytes_acked,
-                values: record.values,
-            },
+            Record::Event(id, record) => {
+                let time = record.time - *self.first_event.get_or_insert(record.time);
+                Row::of(record, id.number(), time)
+            }
             Record::Sample(id, time, state) => Row {
                 seconds: (time - *self.first_sample.get_or_insert(time)).as_secs_f64(),
                 connection: id,
