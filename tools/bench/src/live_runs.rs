@@ -76,7 +76,7 @@ pub fn goodput(run: &RunResult) -> f64 {
 fn run(name: &str, text: &str) -> Result<RunResult> {
     let experiment = Source::new(name, text).parse(&Registry::builtin())?;
     let scenario = &experiment.scenario(1);
-    let run = live::run(scenario, None, |_| true)?;
+    let run = live::run(scenario, &Default::default(), |_| true)?;
     for (flow, settings) in run.flows.iter().zip(&scenario.flows) {
         if let Some(error) = &flow.error {
             bail!("{name}: a flow failed: {error}");

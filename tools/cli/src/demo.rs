@@ -157,7 +157,7 @@ fn run_side_by_side(scenarios: &[Scenario], mode: Mode) -> Result<Vec<RunResult>
     let bar = progress::bar("Running", scenarios[0].duration.as_millis() as u64);
     let run_one = |scenario| {
         let progress = |elapsed| progress::advance(&bar, elapsed);
-        runner::run(scenario, mode, None, progress)
+        runner::run(scenario, mode, &Default::default(), progress)
     };
     Ok(runner::in_parallel(scenarios, run_one)?)
 }
@@ -171,7 +171,7 @@ fn introduction(args: &Args, mode: Mode, scenario: &Scenario) -> String {
         true => "Both share one path",
         false => "Each has its own path",
     };
-    let path = path::describe(&scenario.link, "buffer", &args.loss);
+    let path = path::describe(scenario.link(), "buffer", &args.loss);
     format!("{who}\n{how}: {path}.\n")
 }
 

@@ -175,7 +175,9 @@ fn scenario(args: &Args, registry: &Registry) -> Result<Scenario> {
     scenario.flows.clear();
     scenario.background = None;
     // A program may send UDP or pings, and those should meet the faults too.
-    scenario.link.faults.data_only = false;
+    for link in &mut scenario.links {
+        link.faults.data_only = false;
+    }
     Ok(scenario)
 }
 

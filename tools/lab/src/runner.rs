@@ -1,9 +1,10 @@
 //! Runs one scenario, live or simulated, or several side by side.
 
 use std::panic;
-use std::path::Path;
 use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
+
+pub use crate::recorder::{FileError, Files};
 
 use crate::results::{Mode, RunResult};
 use crate::scenario::Scenario;
@@ -20,18 +21,17 @@ pub enum Error {
     Live(#[from] live::Error),
 }
 
-/// Runs a scenario to its end. `pcap` gets the packet headers that the forward senders' host sends
-/// and receives. `progress` is told often how far the run has come; if it answers false, the run
-/// returns what it has.
+/// Runs a scenario to its end. `progress` is told often how far the run has come; if it answers
+/// false, the run returns what it has.
 pub fn run(
     scenario: &Scenario,
     mode: Mode,
-    pcap: Option<&Path>,
+    files: &Files,
     progress: impl FnMut(Duration) -> bool,
 ) -> Result<RunResult, Error> {
     Ok(match mode {
-        Mode::Sim => simulate::run(scenario, pcap, progress)?,
-        Mode::Live => live::run(scenario, pcap, progress)?,
+        Mode::Sim => simulate::run(scenario, files, progress)?,
+        Mode::Live => live::run(scenario, files, progress)?,
     })
 }
 

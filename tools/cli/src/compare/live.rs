@@ -17,7 +17,7 @@ use indicatif::ProgressBar;
 use wmax::cc::Registry;
 use wmax_lab::capture::{self, Analysis};
 use wmax_lab::results::RunResult;
-use wmax_lab::runner::{in_parallel, join};
+use wmax_lab::runner::{self, in_parallel, join};
 use wmax_lab::scenario::{Scenario, StackKind};
 use wmax_lab::{live, net, units};
 
@@ -168,14 +168,14 @@ impl Plan {
 
     fn jobs(&self, scenario: &Scenario) -> usize {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
-        let fitting = cores as f64 * BITS_PER_CORE / scenario.link.rate.bits_per_second();
+        let fitting = cores as f64 * BITS_PER_CORE / scenario.link().rate.bits_per_second();
         self.jobs.map_or((fitting as usize).max(1), NonZero::get)
     }
 
     fn title(&self, planned_runs: &[PlannedRun]) -> String {
         let (ours, theirs) = (&planned_runs[0], &planned_runs[1].scenario.flows[0].cc);
         let buffer = format!("{} buffer", self.queue);
-        let path = path::describe(&ours.scenario.link, &buffer, &self.loss);
+        let path = path::describe(ours.scenario.link(), &buffer, &self.loss);
         format!("{} beside kernel {theirs}: {path}", ours.name)
     }
 
@@ -187,9 +187,9 @@ impl Plan {
             rate_bps: ours.result.link.rate_bps,
             rtt_ms: ours.result.link.rtt_ms,
             longest_pause_ms: 1e3 * ours.longest_pause.as_secs_f64(),
-            buffer_bytes: scenario.link.buffer.bytes(),
+            buffer_bytes: scenario.link().buffer.bytes(),
             queue: self.queue.clone(),
-            loss: scenario.link.faults.loss,
+            loss: scenario.link().faults.loss,
             seed: self.seed,
             duration_s: scenario.duration.as_secs_f64(),
             late_p99_us: links().map(|link| link.late_p99_us).fold(0.0, f64::max),
@@ -215,7 +215,11 @@ impl PlannedRun {
                 latest = elapsed;
                 progress::advance(bar, start + elapsed)
             };
-            live::run(&self.scenario, Some(&file), progress)
+            let files = runner::Files {
+                pcap: Some(file.clone()),
+                ..Default::default()
+            };
+            live::run(&self.scenario, &files, progress)
         };
         let (result, analysis) = match folder
             .map(|folder| folder.prepare(&self.file_name))

@@ -69,8 +69,8 @@ fn random_scenario(seed: u64) -> Scenario {
 fn no_total_exceeds_its_link_and_the_series_add_up_to_the_totals() {
     for seed in 0..40 {
         let scenario = random_scenario(seed);
-        let run = simulate::run(&scenario, None, |_| true).unwrap();
-        let (link, context) = (&scenario.link, &run.scenario);
+        let run = simulate::run(&scenario, &Default::default(), |_| true).unwrap();
+        let (link, context) = (scenario.link(), &run.scenario);
         let changed = link.changes.iter().filter_map(|change| change.rate);
         let forward = changed.fold(link.rate, |a, b| if b > a { b } else { a });
         let rates =
@@ -131,7 +131,7 @@ fn no_total_exceeds_its_link_and_the_series_add_up_to_the_totals() {
 fn packets_bytes_and_drops_balance_at_every_link() {
     for seed in 0..40 {
         let workload = Workload::new(&random_scenario(seed));
-        for mut config in [workload.forward, workload.reverse] {
+        for mut config in [workload.forward.links, workload.reverse.links].concat() {
             config.faults.data_only = false;
             let (mut link, mut rng) = (Link::new(config, seed), fastrand::Rng::with_seed(seed));
             let (mut now, mut pushed, mut arrived) = (Instant::ZERO, 0, Vec::new());
@@ -297,7 +297,8 @@ fn an_algorithm_that_returns_nan_gets_a_warning() {
             .parse(&registry)
             .unwrap()
             .scenario(1);
-        let said = report::warnings(&[simulate::run(&scenario, None, |_| true).unwrap()]);
+        let said =
+            report::warnings(&[simulate::run(&scenario, &Default::default(), |_| true).unwrap()]);
         assert!(
             said.len() == warnings && said.iter().all(|one| one.contains("NaN")),
             "{said:?}"

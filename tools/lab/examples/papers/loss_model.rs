@@ -39,8 +39,8 @@ fn mean_window(run: &RunResult) -> f64 {
 
 fn cell(repeats: Vec<&RunResult>) -> Option<Cell> {
     let scenario = scenario(repeats[0])?;
-    let (algorithm, rtt) = (&scenario.flows[0].cc, scenario.link.rtt);
-    let loss = 1.0 / scenario.link.faults.loss_every? as f64;
+    let (algorithm, rtt) = (&scenario.flows[0].cc, scenario.link().rtt);
+    let loss = 1.0 / scenario.link().faults.loss_every? as f64;
     let form = Model::new(algorithm, rtt, loss).ok()?.closed_form()?;
     let reno = RENO_FACTOR / loss.sqrt();
     let (published, tolerance) = match form.region? {

@@ -24,7 +24,7 @@ fn simulate(name: &str, settings: &str, keep: fn(&Scenario) -> bool) -> Vec<RunR
     let numbers = (1..=experiment.run_count()).filter(|&run| keep(&experiment.scenario(run)));
     let run = |number| {
         let scenario = experiment.scenario(number);
-        let mut result = simulate::run(&scenario, None, |_| true).unwrap();
+        let mut result = simulate::run(&scenario, &Default::default(), |_| true).unwrap();
         experiment.identify(number, &mut result);
         result
     };
@@ -59,7 +59,7 @@ fn cubic_outgrows_reno_on_a_long_path() {
 
 #[test]
 fn reno_keeps_its_part_of_a_slow_link_among_background_traffic() {
-    let slow = |scenario: &Scenario| scenario.link.rate.bits_per_second() == 10e6;
+    let slow = |scenario: &Scenario| scenario.link().rate.bits_per_second() == 10e6;
     // The 2008 edition misses on the short path, as the results page explains.
     let short = simulate("impact-rate-short", "flow.1.cc=cubic", slow);
     assert_in_range(ha::impact_rate_short, &short, 1);
@@ -98,7 +98,7 @@ fn both_fill_a_short_path_and_only_cubic_a_long_one() {
 
 #[test]
 fn the_stack_follows_the_response_function() {
-    let frequent = |scenario: &Scenario| scenario.link.faults.loss_every <= Some(10_000);
+    let frequent = |scenario: &Scenario| scenario.link().faults.loss_every <= Some(10_000);
     assert_in_range(
         loss_model::response,
         &simulate("response-100ms", "", frequent),

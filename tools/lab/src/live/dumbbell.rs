@@ -51,15 +51,20 @@ impl Dumbbell {
     }
 
     /// Starts to carry packets: left to right through `forward`, and back through `reverse`.
+    /// Each is one link, or several.
     ///
     /// The links' clock starts now. Packets pass until the emulator is dropped.
     pub fn emulate(
         &self,
-        forward: link::Config,
-        reverse: link::Config,
+        forward: impl Into<link::Layout>,
+        reverse: impl Into<link::Layout>,
         seed: u64,
     ) -> io::Result<Emulator> {
-        Emulator::start([&self.left, &self.right], [forward, reverse], seed)
+        Emulator::start(
+            [&self.left, &self.right],
+            [forward.into(), reverse.into()],
+            seed,
+        )
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::os::packet_ring::Traffic;
 use wmax::Rate;
-use wmax::link::{self, Capacity, Link};
+use wmax::link::{self, Capacity, Layout, Topology};
 
 use super::dumbbell::MTU;
 use super::forwarder::{Forwarder, Status};
@@ -57,13 +57,19 @@ struct ForwarderHandle {
 impl Emulator {
     pub(super) fn start(
         [left, right]: [&Host; 2],
-        [forward, reverse]: [link::Config; 2],
+        [forward, reverse]: [Layout; 2],
         seed: u64,
     ) -> io::Result<Emulator> {
         let round_trip = shortest_delay(&forward) + shortest_delay(&reverse);
         let mut sockets = Vec::new();
         for (from, to, config) in [(left, right, forward), (right, left, reverse)] {
-            let frames = ring_bytes(&config) / MTU;
+            let frames = config
+                .links
+                .iter()
+                .map(ring_bytes)
+                .max()
+                .unwrap_or(SMALLEST_RING)
+                / MTU;
             let ring = from.ring(Traffic::Incoming, MTU, frames)?;
             sockets.push((from, from.cable_drops(), ring, to.sender()?, config));
         }
@@ -78,8 +84,8 @@ impl Emulator {
             let status = Arc::<Status>::default();
             let forwarder = Forwarder {
                 ring,
-                coalesces: coalesces(&config),
-                link: Link::new(config, seeds.u64(..)),
+                coalesces: config.links.iter().all(coalesces),
+                links: Topology::new(config, seeds.u64(..)),
                 sender,
                 headers: ethernet::Headers::default(),
                 status: status.clone(),
@@ -102,16 +108,29 @@ impl Emulator {
         self.origin.elapsed()
     }
 
-    /// What one direction's link has done. It is at most 10 ms old.
+    /// What one direction of the first link has done. It is at most 10 ms old.
     pub fn stats(&self, direction: Direction) -> link::Stats {
-        let stats = self.forwarders[direction as usize].status.stats.lock();
-        *stats.unwrap_or_else(PoisonError::into_inner)
+        self.stats_of(0, direction)
     }
 
-    /// How long each packet has waited in one direction's queue. It is about 10 ms old.
-    pub fn waits(&self, direction: Direction) -> link::Waits {
+    /// The same for the link with this index.
+    pub fn stats_of(&self, link: usize, direction: Direction) -> link::Stats {
+        let stats = self.forwarders[direction as usize].status.stats.lock();
+        (stats
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(link)
+            .copied())
+        .unwrap_or_default()
+    }
+
+    /// How long each packet has waited in one direction of a link. It is about 10 ms old.
+    pub fn waits(&self, link: usize, direction: Direction) -> link::Waits {
         let waits = self.forwarders[direction as usize].status.waits.lock();
-        waits.unwrap_or_else(PoisonError::into_inner).clone()
+        (waits
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(link)
+            .cloned())
+        .unwrap_or_default()
     }
 
     /// How well the machine has kept up so far, in the worse direction.
@@ -141,9 +160,16 @@ impl Drop for Emulator {
     }
 }
 
-fn shortest_delay(config: &link::Config) -> Duration {
-    let of_ports = config.port_delays.iter().map(|&(_, delay)| delay);
-    of_ports.fold(config.delay, Duration::min)
+/// No path is crossed faster than this.
+fn shortest_delay(layout: &Layout) -> Duration {
+    let of_link = |config: &link::Config| {
+        let of_ports = config.port_delays.iter().map(|&(_, delay)| delay);
+        of_ports.fold(config.delay, Duration::min)
+    };
+    let delays = Vec::from_iter(layout.links.iter().map(of_link));
+    let of_path = |path: &Vec<usize>| path.iter().filter_map(|&link| delays.get(link)).sum();
+    let of_ports = layout.port_paths.iter().map(|(_, path)| of_path(path));
+    of_ports.fold(of_path(&layout.path), Duration::min)
 }
 
 /// A batch's checksum is not verified, so a link that corrupts must deliver packet by packet.

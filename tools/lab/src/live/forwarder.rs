@@ -1,4 +1,4 @@
-//! One direction of the emulator: a thread that moves frames from a ring through a [`Link`].
+//! One direction of the emulator: a thread that moves frames from a ring through its links.
 //!
 //! The kernel stamps each frame as it arrives, and the link works from those stamps. A late
 //! thread therefore delays deliveries, but changes neither the queue nor its drops.
@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use crate::os::packet_ring::{FrameSender, PacketRing};
 use crate::os::priority;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use wmax::link::{self, Link};
+use wmax::link::{self, Topology};
 use wmax::wire::Packet;
 use wmax::{Bytes, Instant};
 
@@ -31,8 +31,8 @@ const LONGEST_WAIT: Duration = Duration::from_millis(10);
 /// What a forwarder shows to other threads. It never waits for them: it may have real-time priority.
 #[derive(Debug, Default)]
 pub(super) struct Status {
-    pub stats: Mutex<link::Stats>,
-    pub waits: Mutex<link::Waits>,
+    pub stats: Mutex<Vec<link::Stats>>,
+    pub waits: Mutex<Vec<link::Waits>>,
     pub lateness: Lateness,
     pub stray_drops: AtomicU64,
     pub real_time: AtomicBool,
@@ -41,7 +41,7 @@ pub(super) struct Status {
 
 pub(super) struct Forwarder {
     pub ring: PacketRing,
-    pub link: Link,
+    pub links: Topology,
     pub sender: FrameSender,
     pub headers: Headers,
     pub status: Arc<Status>,
@@ -62,12 +62,18 @@ impl Forwarder {
             let now = self.admit();
             self.deliver(now);
             if let Ok(mut stats) = status.stats.try_lock() {
-                *stats = self.link.stats(now);
+                stats.clear();
+                stats.extend(self.links.links(now).iter_mut().map(|link| link.stats(now)));
             }
             if now >= next_count {
                 next_count = now + LONGEST_WAIT;
                 if let Ok(mut waits) = status.waits.try_lock() {
-                    waits.clone_from(self.link.waits());
+                    *waits = self
+                        .links
+                        .links(now)
+                        .iter()
+                        .map(|link| link.waits().clone())
+                        .collect();
                 }
                 let overflow = self.ring.take_drops().unwrap_or(0);
                 status.stray_drops.fetch_add(overflow, Relaxed);
@@ -112,7 +118,7 @@ impl Forwarder {
                 };
                 let packet = Packet::from_bytes(Bytes::copy_from_slice(bytes));
                 self.headers.learn(&packet, header);
-                self.link.push(arrival, packet);
+                self.links.push(arrival, packet);
             });
             if taken.is_none() {
                 return now.max(arrival);
@@ -124,7 +130,7 @@ impl Forwarder {
     /// Sends every packet that is due by `now`.
     fn deliver(&mut self, now: Instant) {
         loop {
-            let due = std::iter::from_fn(|| self.link.pop_timed(now));
+            let due = std::iter::from_fn(|| self.links.pop_timed(now));
             let batch: Vec<(Instant, Packet)> = due.take(BATCH).collect();
             if batch.is_empty() {
                 return;
@@ -174,7 +180,7 @@ impl Forwarder {
     /// Sleeps until a packet is due or arrives.
     fn sleep(&self) {
         let until_due = || {
-            let due = self.link.next_deadline();
+            let due = self.links.next_deadline();
             due.map_or(LONGEST_WAIT, |due| LONGEST_WAIT.min(due - self.now()))
         };
         // Wake-ups are expensive, so a packet that is due soon gets one sleep and not two. The sleep

@@ -1,7 +1,7 @@
 //! Experiments on the real kernel: two private namespaces, joined by an emulated bottleneck.
 //!
 //! ```text
-//! left host ── veth ── emulator (a `Link` each way) ── veth ── right host
+//! left host ── veth ── emulator (its links, each way) ── veth ── right host
 //! ```
 //!
 //! A [`Dumbbell`] is the wiring and an [`Emulator`] carries its packets. Each [`Host`] has the

@@ -11,6 +11,7 @@ use std::{fs, io, panic};
 use crate::os::netlink::{add_route, disable_arp, set_gso_limit};
 use crate::os::{namespace, packet_ring};
 
+use netlink_packet_route::route::RouteMetric;
 use wmax::os::netlink::{Interface, Netlink};
 
 /// The most that a kernel socket may buffer: enough for 10 Gbit/s at 100 ms, with a full queue.
@@ -123,7 +124,13 @@ impl Namespace {
     /// Sends everything of `gateway`'s address family that has no other route through it.
     pub fn add_default_route(&self, interface: &str, gateway: IpAddr) -> io::Result<()> {
         self.configure(interface, |netlink, index| {
-            add_route(netlink, (anywhere(gateway), 0), index, Some(gateway), None)
+            add_route(
+                netlink,
+                (anywhere(gateway), 0),
+                index,
+                Some(gateway),
+                Vec::new(),
+            )
         })
     }
 
@@ -141,7 +148,7 @@ impl Namespace {
                 (anywhere(address), 0),
                 index,
                 None,
-                Some(algorithm),
+                vec![RouteMetric::CcAlgo(algorithm.into())],
             )
         })
     }
@@ -161,9 +168,19 @@ impl Namespace {
         peer: IpAddr,
         algorithm: &str,
     ) -> io::Result<()> {
+        self.set_route_metrics(interface, peer, vec![RouteMetric::CcAlgo(algorithm.into())])
+    }
+
+    /// Replaces the settings that kernel sockets take from their route to `peer`.
+    pub(crate) fn set_route_metrics(
+        &self,
+        interface: &str,
+        peer: IpAddr,
+        metrics: Vec<RouteMetric>,
+    ) -> io::Result<()> {
         self.configure(interface, |netlink, index| {
             let host = (peer, if peer.is_ipv4() { 32 } else { 128 });
-            add_route(netlink, host, index, None, Some(algorithm))
+            add_route(netlink, host, index, None, metrics)
         })
     }
 

@@ -56,14 +56,14 @@ pub fn disable_arp(netlink: &mut Netlink, index: u32) -> io::Result<()> {
     netlink.request(Message::SetLink(link), 0).map(drop)
 }
 
-/// Adds a route, in place of any other to the same network. With `congestion`, kernel sockets that
-/// use the route run that algorithm.
+/// Adds a route, in place of any other to the same network. Kernel sockets that use it
+/// take its `metrics`, such as an algorithm.
 pub fn add_route(
     netlink: &mut Netlink,
     (destination, prefix): (IpAddr, u8),
     interface: u32,
     gateway: Option<IpAddr>,
-    congestion: Option<&str>,
+    metrics: Vec<RouteMetric>,
 ) -> io::Result<()> {
     let mut route = route_message(destination, prefix);
     route.header.table = RouteHeader::RT_TABLE_MAIN;
@@ -74,9 +74,8 @@ pub fn add_route(
         Some(gateway) => (route.attributes).push(RouteAttribute::Gateway(gateway.into())),
         None => route.header.scope = RouteScope::Link,
     }
-    let metrics = congestion.map(|name| vec![RouteMetric::CcAlgo(name.to_owned())]);
-    route
-        .attributes
-        .extend(metrics.map(RouteAttribute::Metrics));
+    if !metrics.is_empty() {
+        route.attributes.push(RouteAttribute::Metrics(metrics));
+    }
     (netlink.request(Message::NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE)).map(drop)
 }

@@ -4,17 +4,21 @@
 //! counts cover the whole run.
 
 mod histogram;
+mod metric;
 pub mod store;
 mod summary;
+mod transfers;
 
 use serde::{Deserialize, Serialize};
 
 pub use histogram::Histogram;
+pub use metric::{Metric, Subject, Unit};
 pub(crate) use summary::quantile;
-pub use summary::{Estimate, GroupSummary, PointSummary, by_point, jain, mean, median, summarize};
-pub(crate) use summary::{
-    fairness, joint_goodput, mean_of_all, measured_bits, table_name, variance,
+pub use summary::{
+    Estimate, GroupSummary, LinkSummary, PointSummary, by_point, jain, mean, median, summarize,
 };
+pub(crate) use summary::{fairness, mean_of_all, measured_bits, table_name, variance};
+pub use transfers::{SizeClass, TransferSummary};
 
 /// The version of the stored format. New keys do not change it.
 pub const FORMAT: u32 = 1;
@@ -48,6 +52,38 @@ impl std::fmt::Display for StackKind {
             StackKind::Kernel => "kernel",
         })
     }
+}
+
+/// What a flow sends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FlowKind {
+    /// A stream on one connection.
+    #[default]
+    Tcp,
+    /// Datagrams at a fixed rate, whatever becomes of them.
+    Udp,
+    /// Small datagrams that the receiver sends back, to measure the round trip.
+    Ping,
+}
+
+impl std::fmt::Display for FlowKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            FlowKind::Tcp => "tcp",
+            FlowKind::Udp => "udp",
+            FlowKind::Ping => "ping",
+        })
+    }
+}
+
+/// A point of a distribution of times.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CdfPoint {
+    /// A time.
+    pub ms: f64,
+    /// The share of all the times that do not exceed it.
+    pub share: f64,
 }
 
 /// The values that a sweep gave its keys for one run, in the order of the file.
@@ -96,25 +132,52 @@ pub struct RunResult {
     pub warmup_s: f64,
     /// Whether it was stopped early.
     pub interrupted: bool,
-    /// The share of the link's capacity that carried packets, headers and background included.
-    /// It is that of the forward direction, unless every flow is reversed.
+    /// The first link's [`utilization`](LinkResult::utilization).
     pub utilization: f64,
     /// All flows' payload over the time after the warm-up. Version 0.1.0 did not store it: see
     /// [`total_goodput`](RunResult::total_goodput).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub goodput_bps: Option<f64>,
-    /// Jain's fairness index of the flows' goodputs.
+    /// Jain's fairness index of the flows' goodputs, without pings.
     pub jain: f64,
-    /// The bottleneck.
+    /// The first link.
     pub link: LinkResult,
+    /// Every link. Version 0.1.0 did not store it: see [`all_links`](RunResult::all_links).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<LinkResult>,
     /// The measured flows, in the order of the file.
     pub flows: Vec<FlowResult>,
     /// The background traffic, if there was any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub background: Option<BackgroundResult>,
+    /// All transfers, those of flows and of the background alike, if the scenario has any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transfers: Option<TransferSummary>,
+    /// The same for the background and for each `[[flow]]` table that has a size.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub transfer_groups: Vec<TransferSummary>,
 }
 
 impl RunResult {
+    /// Every link, whichever version stored the run. Version 0.1.0 gave its one link no name, and
+    /// kept its utilization only in the run: [`utilization_of`](RunResult::utilization_of) has it.
+    pub fn all_links(&self) -> &[LinkResult] {
+        match self.links.is_empty() {
+            true => std::slice::from_ref(&self.link),
+            false => &self.links,
+        }
+    }
+
+    /// The utilization of one of this run's links.
+    pub fn utilization_of(&self, link: &LinkResult) -> f64 {
+        link.utilization.unwrap_or(self.utilization)
+    }
+
+    /// The transfers of the `[[flow]]` table with this position, or of the background for 0.
+    pub fn transfers_of(&self, group: usize) -> Option<&TransferSummary> {
+        (self.transfer_groups.iter()).find(|summary| summary.group == Some(group))
+    }
+
     /// All flows' payload over the time after the warm-up, in bit/s, whichever version stored it.
     pub fn total_goodput(&self) -> f64 {
         let span = self.duration_s - self.warmup_s;
@@ -135,9 +198,16 @@ pub(crate) fn label(point: &[Setting]) -> String {
     settings.collect::<Vec<_>>().join(" ")
 }
 
-/// The bottleneck during a run. Counts are of both directions.
+/// One link during a run. Counts are of both directions. The other figures are of the forward
+/// direction, unless all the flows that cross the link are reversed.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LinkResult {
+    /// Its label. It is the user's text.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub name: String,
+    /// The share of its capacity that carried packets, headers and background included.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub utilization: Option<f64>,
     /// The mean capacity.
     pub rate_bps: f64,
     /// The round-trip time that the scenario set.
@@ -159,6 +229,9 @@ pub struct LinkResult {
     /// Its 99th percentile.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub p99_queue_ms: Option<f64>,
+    /// Its distribution.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub queue_cdf_ms: Vec<CdfPoint>,
     /// The utilization of the other direction.
     pub reverse_utilization: f64,
     /// How late the emulator delivered packets, at the 99th percentile. Zero when simulated.
@@ -201,7 +274,13 @@ pub struct FlowResult {
     pub name: String,
     /// The position of its `[[flow]]` table, from 1.
     pub group: usize,
-    /// The algorithm that it started with.
+    /// What it sent.
+    #[serde(default)]
+    pub kind: FlowKind,
+    /// The names of the links that it crossed. Version 0.1.0 did not store it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub path: Vec<String>,
+    /// The algorithm that it started with. For UDP and pings, it is the kind.
     pub cc: String,
     /// Whose TCP it was.
     pub stack: StackKind,
@@ -213,7 +292,7 @@ pub struct FlowResult {
     pub start_s: f64,
     /// The time that its means cover.
     pub measured_s: f64,
-    /// Payload that reached the receiving application.
+    /// Payload that reached the receiving application. Pings count for none.
     pub bytes: u64,
     /// The rate of that payload.
     pub goodput_bps: f64,
@@ -223,10 +302,25 @@ pub struct FlowResult {
     pub timeouts: u64,
     /// The congestion window, averaged over time.
     pub mean_cwnd: Option<f64>,
-    /// The round-trip time, averaged over time.
+    /// The round-trip time, averaged over time; for pings, over those that came back.
     pub mean_rtt_ms: Option<f64>,
-    /// Its 99th percentile over time.
+    /// Its 99th percentile, likewise.
     pub p99_rtt_ms: Option<f64>,
+    /// For pings: its distribution.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rtt_cdf_ms: Vec<CdfPoint>,
+    /// For UDP and pings: the share of the datagrams that were lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss: Option<f64>,
+    /// For UDP: the mean one-way delay of the datagrams that arrived.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mean_delay_ms: Option<f64>,
+    /// Its 99th percentile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub p99_delay_ms: Option<f64>,
+    /// For a flow that repeats a transfer: its own, with no distribution and no classes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transfers: Option<TransferSummary>,
     /// For a flow of a set size that finished: the time from connecting to the last acknowledgment.
     pub completion_s: Option<f64>,
     /// Why the connection failed, if it did.
@@ -255,11 +349,11 @@ pub struct Swap {
 pub struct FlowSample {
     /// When.
     pub t: f64,
-    /// The congestion window.
+    /// The congestion window. It is zero for UDP and pings, which have none.
     pub cwnd: f64,
     /// The goodput since the sample before.
     pub goodput_bps: f64,
-    /// The latest round-trip time.
+    /// The latest round-trip time. It is zero for UDP, which has none.
     pub rtt_ms: f64,
 }
 

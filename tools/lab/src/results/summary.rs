@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{FlowResult, Point, RunResult, StackKind};
+use super::{FlowKind, FlowResult, LinkResult, Point, RunResult, StackKind, TransferSummary};
 
 /// Student's t at 97.5%, for 1 to 10 degrees of freedom.
 const STUDENT_T: [f64; 10] = [
@@ -91,16 +91,19 @@ pub fn jain(shares: &[f64]) -> f64 {
     sum * sum / (shares.len() as f64 * squares)
 }
 
-/// Jain's index of the goodputs of the flows that ran after the warm-up.
+/// Jain's index of the goodputs of the flows that ran after the warm-up. Pings want no share.
 pub(crate) fn fairness<'a>(flows: impl IntoIterator<Item = &'a FlowResult>) -> f64 {
-    let measured = flows.into_iter().filter(|flow| flow.measured_s > 0.0);
+    let measured = flows
+        .into_iter()
+        .filter(|flow| flow.measured_s > 0.0 && flow.kind != FlowKind::Ping);
     jain(&measured.map(|flow| flow.goodput_bps).collect::<Vec<_>>())
 }
 
 /// The payload that the flows delivered after the warm-up.
 pub(crate) fn measured_bits<'a>(flows: impl IntoIterator<Item = &'a FlowResult>) -> f64 {
     let flows = flows.into_iter();
-    flows.map(|flow| flow.goodput_bps * flow.measured_s).sum()
+    // The sum of no floats is -0.
+    flows.fold(0.0, |sum, flow| sum + flow.goodput_bps * flow.measured_s)
 }
 
 /// Some flows' payload over the time from the first one's start to the last one's end, without the
@@ -112,6 +115,7 @@ pub(crate) fn joint_goodput<'a>(
     // In whole microseconds, as they are stored, flows that run throughout get a weight of exactly 1.
     let micros = |seconds: f64| (seconds * 1e6).round();
     let (mut from, mut to) = (f64::INFINITY, 0.0_f64);
+    let flows = flows.filter(|flow| flow.kind != FlowKind::Ping);
     for flow in flows.clone().filter(|flow| flow.measured_s > 0.0) {
         let start = micros(flow.start_s.max(run.warmup_s));
         (from, to) = (from.min(start), to.max(start + micros(flow.measured_s)));
@@ -120,7 +124,7 @@ pub(crate) fn joint_goodput<'a>(
         true => micros(flow.measured_s) / (to - from),
         false => 1.0,
     };
-    flows.map(|flow| flow.goodput_bps * weight(flow)).sum()
+    flows.fold(0.0, |sum, flow| sum + flow.goodput_bps * weight(flow))
 }
 
 /// The name that the user gave to the `[[flow]]` table of these flows, if any.
@@ -147,7 +151,7 @@ pub struct PointSummary {
     /// All flows' payload over the time after the warm-up.
     #[serde(default)]
     pub goodput_bps: Estimate,
-    /// The link's utilization.
+    /// The first link's utilization.
     pub utilization: Estimate,
     /// Jain's index.
     pub jain: Estimate,
@@ -159,6 +163,12 @@ pub struct PointSummary {
     pub p50_fct_ms: Option<Estimate>,
     /// Its 99th percentile.
     pub p99_fct_ms: Option<Estimate>,
+    /// Their mean slowdown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mean_slowdown: Option<Estimate>,
+    /// One entry for each link.
+    #[serde(default)]
+    pub links: Vec<LinkSummary>,
     /// One entry for each `[[flow]]` table.
     pub groups: Vec<GroupSummary>,
 }
@@ -180,11 +190,24 @@ impl PointSummary {
             &mut self.p99_queue_ms,
             &mut self.p50_fct_ms,
             &mut self.p99_fct_ms,
+            &mut self.mean_slowdown,
         ];
         estimates.extend(optional.into_iter().flatten());
         for group in &mut self.groups {
             estimates.push(&mut group.goodput_bps);
-            estimates.extend(group.mean_rtt_ms.iter_mut().chain(&mut group.completion_s));
+            let optional = [
+                &mut group.mean_rtt_ms,
+                &mut group.p99_rtt_ms,
+                &mut group.loss,
+                &mut group.completion_s,
+                &mut group.p50_fct_ms,
+                &mut group.p99_fct_ms,
+            ];
+            estimates.extend(optional.into_iter().flatten());
+        }
+        for link in &mut self.links {
+            estimates.extend([&mut link.utilization, &mut link.mean_queue_ms]);
+            estimates.extend(&mut link.p99_queue_ms);
         }
         estimates
             .into_iter()
@@ -198,11 +221,27 @@ impl PointSummary {
     }
 }
 
+/// One link, over the repeats of a point.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LinkSummary {
+    /// Its label.
+    pub name: String,
+    /// Its utilization.
+    pub utilization: Estimate,
+    /// The mean wait in its queue.
+    pub mean_queue_ms: Estimate,
+    /// Its 99th percentile over the packets of a run.
+    pub p99_queue_ms: Option<Estimate>,
+}
+
 /// The flows of one `[[flow]]` table, over the repeats of a point.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct GroupSummary {
     /// The table's name, if the user gave one.
     pub name: Option<String>,
+    /// What they send.
+    #[serde(default)]
+    pub kind: FlowKind,
     /// Their algorithm.
     pub cc: String,
     /// Their stack.
@@ -215,6 +254,18 @@ pub struct GroupSummary {
     pub mean_rtt_ms: Option<Estimate>,
     /// Their mean completion time, if they have a set size and all of them finished in every run.
     pub completion_s: Option<Estimate>,
+    /// The mean over them of the round-trip time's 99th percentile.
+    #[serde(default)]
+    pub p99_rtt_ms: Option<Estimate>,
+    /// For UDP and pings: the mean over them of the share that was lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss: Option<Estimate>,
+    /// If they repeat a transfer: the median completion time of all that completed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub p50_fct_ms: Option<Estimate>,
+    /// Its 99th percentile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub p99_fct_ms: Option<Estimate>,
 }
 
 /// Gathers the repeats of each point, in order of first appearance. Different experiments, and live
@@ -252,6 +303,14 @@ pub fn summarize(runs: &[RunResult]) -> Vec<PointSummary> {
             mean_queue_ms: estimate(|run| run.link.mean_queue_ms),
             p50_fct_ms: Estimate::of(backgrounds().filter_map(|traffic| traffic.p50_fct_ms)),
             p99_fct_ms: Estimate::of(backgrounds().filter_map(|traffic| traffic.p99_fct_ms)),
+            mean_slowdown: Estimate::of(
+                repeats
+                    .iter()
+                    .filter_map(|run| run.transfers_of(0)?.mean_slowdown),
+            ),
+            links: (0..repeats[0].all_links().len())
+                .map(|index| summarize_link(index, &repeats))
+                .collect(),
             groups: groups
                 .map(|flows| summarize_group(flows, &repeats))
                 .collect(),
@@ -263,8 +322,8 @@ pub fn summarize(runs: &[RunResult]) -> Vec<PointSummary> {
 fn are_identical(repeats: &[&RunResult]) -> bool {
     let same = |pair: &[&RunResult]| {
         let (a, b) = (pair[0], pair[1]);
-        (a.utilization, &a.link, &a.flows, &a.background)
-            == (b.utilization, &b.link, &b.flows, &b.background)
+        (a.utilization, a.all_links(), &a.flows, &a.background)
+            == (b.utilization, b.all_links(), &b.flows, &b.background)
     };
     repeats.len() > 1
         && repeats
@@ -272,12 +331,36 @@ fn are_identical(repeats: &[&RunResult]) -> bool {
             .all(|pair| pair[0].seed != pair[1].seed && same(pair))
 }
 
+fn summarize_link(index: usize, repeats: &[&RunResult]) -> LinkSummary {
+    let estimate = |value: fn(&RunResult, &LinkResult) -> Option<f64>| {
+        Estimate::of(
+            repeats
+                .iter()
+                .filter_map(|run| value(run, run.all_links().get(index)?)),
+        )
+    };
+    LinkSummary {
+        name: repeats[0].all_links()[index].name.clone(),
+        utilization: estimate(|run, link| Some(run.utilization_of(link))).unwrap_or_default(),
+        mean_queue_ms: estimate(|_, link| Some(link.mean_queue_ms)).unwrap_or_default(),
+        p99_queue_ms: estimate(|_, link| link.p99_queue_ms),
+    }
+}
+
 fn summarize_group(flows: &[FlowResult], repeats: &[&RunResult]) -> GroupSummary {
     let first = &flows[0];
     let in_group = |flow: &&FlowResult| flow.group == first.group;
     let members = || repeats.iter().map(|run| run.flows.iter().filter(in_group));
     let goodputs = (repeats.iter().zip(members())).map(|(run, flows)| joint_goodput(run, flows));
-    let rtts = members().filter_map(|flows| mean(flows.filter_map(|flow| flow.mean_rtt_ms)));
+    let over_flows = |value: fn(&FlowResult) -> Option<f64>| {
+        Estimate::of(members().filter_map(|flows| mean(flows.filter_map(value))))
+    };
+    let over_transfers = |value: fn(&TransferSummary) -> Option<f64>| {
+        let values = repeats
+            .iter()
+            .filter_map(|run| value(run.transfers_of(first.group)?));
+        Estimate::of(values).filter(|_| first.transfers.is_some())
+    };
     let completions = members().map(|flows| mean_of_all(flows.map(|flow| flow.completion_s)));
     let completions: Option<Vec<f64>> = completions.collect();
     GroupSummary {
@@ -287,6 +370,11 @@ fn summarize_group(flows: &[FlowResult], repeats: &[&RunResult]) -> GroupSummary
         stack: first.stack,
         count: flows.len(),
         goodput_bps: Estimate::of(goodputs).unwrap_or_default(),
-        mean_rtt_ms: Estimate::of(rtts),
+        kind: first.kind,
+        mean_rtt_ms: over_flows(|flow| flow.mean_rtt_ms),
+        p99_rtt_ms: over_flows(|flow| flow.p99_rtt_ms),
+        loss: over_flows(|flow| flow.loss),
+        p50_fct_ms: over_transfers(|transfers| transfers.p50_fct_ms),
+        p99_fct_ms: over_transfers(|transfers| transfers.p99_fct_ms),
     }
 }

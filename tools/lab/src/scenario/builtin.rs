@@ -22,6 +22,8 @@ const ALL: &[Builtin] = files![
     "starter",
     "bufferbloat",
     "changing-path",
+    "parking-lot",
+    "incast",
     "two-flows",
     "friendly-short",
     "friendly-long",

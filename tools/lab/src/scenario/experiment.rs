@@ -6,13 +6,13 @@ use std::path::Path;
 
 use wmax::cc::Registry;
 
-use super::expect::{Expectation, Verdict};
+use super::expect::{self, Expectation, Verdict};
 use super::read_link::{Traces, doubtful_shares};
 use super::source::{Error, Fields, Node, Result, Value, normalized};
 use super::sweep::{self, Sweep};
 use super::values::{MAX_RUNS, MAX_SAMPLES, count_in};
-use super::{Scenario, StackKind, read, text};
-use crate::results::{Point, RunResult, by_point, label};
+use super::{Background, Scenario, Sizes, StackKind, read, read_flow, text};
+use crate::results::{Point, RunResult, Setting, by_point, label};
 
 const LARGEST_FILE: u64 = 1 << 20;
 /// Each point of a sweep holds its own copy of the settings, so their total size is limited too.
@@ -89,6 +89,7 @@ impl Source {
             let fix = "sweep fewer values, or use `count` for flows that are alike";
             return Err(sweep.error(cause, fix));
         }
+        let mut checksum = siphasher::sip::SipHasher13::new();
         let mut traces = Traces::new(self.path.parent().unwrap_or(Path::new("")));
         let mut points = Vec::new();
         let mut samples = 0;
@@ -103,6 +104,15 @@ impl Source {
                 }
                 error
             })?;
+            let text = scenario.to_toml();
+            let has_table = |web: &Background| matches!(web.sizes, Sizes::Table(_));
+            if scenario.background.as_ref().is_some_and(has_table)
+                && text.len() * count * repeats > 4 * LARGEST_EXPANSION
+            {
+                let cause = "each run keeps a copy of `sizes`, and these would take over 256 MiB";
+                return Err(sweep.error(cause.into(), "use fewer rows, or fewer runs"));
+            }
+            checksum.write(text.as_bytes());
             samples += read::samples(&scenario) * repeats as u64;
             if samples > MAX_SAMPLES {
                 let cause =
@@ -110,16 +120,23 @@ impl Source {
                 return Err(sweep.error(cause, "use a longer `interval`, or fewer runs"));
             }
             kernel_line = kernel_line.or_else(|| first_kernel_line(&tree, &scenario));
-            warnings.extend(tree.get("link").into_iter().flat_map(doubtful_shares));
+            warnings.extend(
+                tree.get("link")
+                    .into_iter()
+                    .flat_map(Node::items)
+                    .flat_map(doubtful_shares),
+            );
             points.push((point, scenario));
         }
 
-        let lines = top.node("expect").map(|table| table.flattened("[expect]"));
-        let lines = lines.transpose()?.unwrap_or_default();
-        let read = |(key, node): (String, &Node)| Expectation::read(&key, node, &points[0].1);
+        let overrides = self.overrides.iter().cloned();
+        let overrides = Vec::from_iter(overrides.map(|(key, value)| Setting { key, value }));
+        let expectations = top
+            .node("expect")
+            .map(|tables| expect::read(tables, &points, &overrides));
         Ok(Experiment {
-            expectations: lines.into_iter().map(read).collect::<Result<_>>()?,
-            checksum: checksum(&points),
+            expectations: expectations.transpose()?.unwrap_or_default(),
+            checksum: format!("{:016x}", checksum.finish()),
             warnings: warnings.into_iter().chain(traces.doubts).collect(),
             points,
             repeats,
@@ -133,20 +150,17 @@ impl Source {
 }
 
 fn first_kernel_line(tree: &Node, scenario: &Scenario) -> Option<usize> {
-    let mut flows = scenario.flows.iter().zip(tree.get("flow")?.items());
-    flows.find_map(|(flow, node)| {
-        let ends = [("stack", Some(flow.stack)), ("receiver", flow.receiver)];
-        let (key, _) = ends.iter().find(|end| end.1 == Some(StackKind::Kernel))?;
-        Some(node.get(key)?.line)
-    })
-}
-
-fn checksum(points: &[(Point, Scenario)]) -> String {
-    let mut hasher = siphasher::sip::SipHasher13::new();
-    for (_, scenario) in points {
-        hasher.write(scenario.to_toml().as_bytes());
-    }
-    format!("{:016x}", hasher.finish())
+    let tables = ["flow", "background"]
+        .into_iter()
+        .filter_map(|key| tree.get(key));
+    let ends = (tables.flat_map(Node::items))
+        .flat_map(|table| [table.get("stack"), table.get("receiver")]);
+    let is_kernel = |end: &&Node| {
+        end.text("stack")
+            .is_ok_and(|text| read_flow::stack(text) == Ok(StackKind::Kernel))
+    };
+    let end = ends.flatten().find(is_kernel)?;
+    scenario.uses_kernel().then_some(end.line)
 }
 
 /// The runs that a scenario file asks for, and what it expects of them.
@@ -227,7 +241,10 @@ impl Experiment {
         let mut verdicts = Vec::new();
         for repeats in by_point(runs) {
             if repeats.len() >= self.repeats && repeats.iter().all(|run| !run.interrupted) {
-                let expectations = self.expectations.iter();
+                let expectations = self
+                    .expectations
+                    .iter()
+                    .filter(|expected| expected.applies_to(&repeats[0].point));
                 verdicts.extend(expectations.map(|expected| expected.judge(&repeats)));
             }
         }

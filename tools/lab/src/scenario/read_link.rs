@@ -9,15 +9,15 @@ use wmax::link::{Codel, Faults, Queue, Red, Size, Trace};
 
 use super::source::{Fields, Node, Reader, Result};
 use super::values::{
-    DELAYS, MAX_BYTES_IN_PATH, ROUND_TRIPS, RUN_TIMES, before, count_in, number_in, one_of, rate,
-    refuse, size_in, switch, time_in,
+    DELAYS, MAX_BYTES_IN_PATH, ROUND_TRIPS, RUN_TIMES, before, count_in, link_name, number_in,
+    one_of, rate, refuse, size_in, switch, time_in,
 };
 use super::{Bottleneck, LinkChange, text, trace};
 use crate::units::{self, Buffer, UnitError, share};
 
 #[rustfmt::skip]
 pub(super) const KEYS: &[&str] = &[
-    "rate", "rtt", "buffer", "queue", "trace", "reverse_rate", "reverse_buffer", "change",
+    "name", "rate", "rtt", "buffer", "queue", "trace", "reverse_rate", "reverse_buffer", "change",
     "ecn", "target", "interval", "threshold", "red_min", "red_max", "red_chance", "red_weight",
     "loss", "loss_every", "first_loss", "burst_loss", "burst_length", "ack_loss", "reorder",
     "reorder_delay", "duplicate", "corrupt", "jitter", "jitter_reorders", "max_size",
@@ -72,12 +72,17 @@ impl Traces {
         }
     }
 
+    /// The text of a file that the scenario names.
+    pub fn text(&self, name: &str, limit: u64) -> Result<String, UnitError> {
+        text::read(&self.folder.join(name), limit).map_err(|cause| {
+            UnitError::new(cause, "a relative path starts from the scenario's folder")
+        })
+    }
+
     fn get(&mut self, name: &str) -> Result<(PathBuf, Trace), UnitError> {
         if !self.read.contains_key(name) {
             let path = self.folder.join(name);
-            let text = text::read(&path, LARGEST_TRACE_FILE).map_err(|cause| {
-                UnitError::new(cause, "a relative path starts from the scenario's folder")
-            })?;
+            let text = self.text(name, LARGEST_TRACE_FILE)?;
             let (trace, doubt) = trace::read(&text).map_err(|error| {
                 let cause = format!("{} is not a Mahimahi trace: {error}", path.display());
                 let fix = "each line must hold the millisecond at which 1500 bytes may pass, \
@@ -114,6 +119,7 @@ pub(super) fn bottleneck(node: &Node, end: Duration, traces: &mut Traces) -> Res
         Some(buffer),
     )?;
     Ok(Bottleneck {
+        name: fields.get("name", link_name)?,
         rate: link_rate,
         trace,
         reverse_rate,

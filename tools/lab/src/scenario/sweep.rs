@@ -2,6 +2,7 @@
 
 use super::source::{Error, Node, Result, Value, normalized};
 use super::values::MAX_RUNS;
+use super::{read_flow, read_link};
 use crate::results::{Point, Setting};
 
 /// One line of `[sweep]`: keys that change together, and a row of values for each step.
@@ -117,39 +118,81 @@ impl Axis {
     }
 }
 
-/// Sets `duration`, `link.rtt`, `flow.cc` (of every flow), or `flow.2.cc` and `flow.NAME.cc`.
+/// Sets `duration`, `link.rtt` or `flow.cc` (of every link or flow), or that of one, as in
+/// `flow.2.cc` and `link.NAME.rate`.
 pub(super) fn assign(root: &mut Node, key: &str, value: &Node) -> Result<()> {
     let path = key.replace('[', ".").replace(']', "");
     let (owner, field) = path.rsplit_once('.').unwrap_or(("", &path));
-    let tables: &mut [Node] = match owner.split_once('.').unwrap_or((owner, "")) {
-        ("", "") if !["sweep", "expect"].contains(&field) => std::slice::from_mut(root),
-        (table @ ("link" | "background"), "") => {
-            std::slice::from_mut(entry(root, table, value.line)?)
+    let line = value.line;
+    let tables: Vec<&mut Node> = match owner.split_once('.').unwrap_or((owner, "")) {
+        ("", "") if !["sweep", "expect"].contains(&field) => vec![root],
+        ("background", "") => vec![entry(root, "background", line)?],
+        ("link", which) => links(listed(root, "link", line)?, which, line)?,
+        ("flow", "") => {
+            // `flow.cc` is not meant for a ping.
+            let kind = |flow: &Node| read_flow::kind(flow.get("kind")?.text("kind").ok()?).ok();
+            let has_key =
+                |flow: &&mut Node| read_flow::has_key(kind(flow).unwrap_or_default(), field);
+            listed(root, "flow", line)?
+                .iter_mut()
+                .filter(has_key)
+                .collect()
         }
-        ("flow", which) => {
-            let flows = entry(root, "flow", value.line)?;
-            let flows = match flows.value {
-                Value::List(ref mut items) => items,
-                _ => std::slice::from_mut(flows),
-            };
-            if which.is_empty() {
-                flows
-            } else {
-                let names = flows.iter().map(|flow| flow.get("name")?.text("name").ok());
-                let index = find_flow(which, names, value.line)?;
-                &mut flows[index..=index]
-            }
-        }
+        ("flow", which) => vec![named("flow", listed(root, "flow", line)?, which, line)?],
         _ => {
             let fix = "name one such as \"duration\", \"link.rtt\", \"flow.cc\", \"flow.2.rtt\" or \"background.load\"";
             let cause = format!("`{}` is not a setting", key.escape_debug());
             return Err(value.error(cause, fix));
         }
     };
+    if tables.is_empty() {
+        let cause = format!("no {owner} here has a `{}`", field.escape_debug());
+        return Err(value.error(cause, "leave it out, or add one that has"));
+    }
     for table in tables {
-        *entry(table, field, value.line)? = value.clone();
+        *entry(table, field, line)? = value.clone();
     }
     Ok(())
+}
+
+/// The tables under `key`.
+fn listed<'a>(root: &'a mut Node, key: &str, line: usize) -> Result<&'a mut [Node]> {
+    let tables = entry(root, key, line)?;
+    Ok(match tables.value {
+        Value::List(ref mut items) => items,
+        _ => std::slice::from_mut(tables),
+    })
+}
+
+fn names(tables: &[Node]) -> impl ExactSizeIterator<Item = Option<&str>> {
+    (tables.iter()).map(|table| table.get("name")?.text("name").ok())
+}
+
+fn named<'a>(what: &str, tables: &'a mut [Node], which: &str, line: usize) -> Result<&'a mut Node> {
+    let index = find(what, which, names(tables), line)?;
+    Ok(&mut tables[index])
+}
+
+/// All links or one, or a table inside them, as in `policer` and `NAME.policer`.
+fn links<'a>(all: &'a mut [Node], which: &str, line: usize) -> Result<Vec<&'a mut Node>> {
+    let is_inner =
+        read_link::KEYS.contains(&which) && find("link", which, names(all), line).is_err();
+    let (which, inner) = match which.split_once('.') {
+        _ if is_inner => ("", Some(which)),
+        Some((which, inner)) => (which, Some(inner)),
+        None => (which, None),
+    };
+    let links = match which {
+        "" => all.iter_mut().collect(),
+        _ => vec![named("link", all, which, line)?],
+    };
+    match inner {
+        Some(inner) => links
+            .into_iter()
+            .map(|link| entry(link, inner, line))
+            .collect(),
+        None => Ok(links),
+    }
 }
 
 /// The entry under `key`, which starts as an empty table if it is new.
@@ -168,8 +211,9 @@ fn entry<'a>(table: &'a mut Node, key: &str, line: usize) -> Result<&'a mut Node
     Ok(&mut entries[place].1)
 }
 
-/// The index of the `[[flow]]` table with this number (from 1) or name.
-pub(super) fn find_flow<'a>(
+/// The index of the flow or link with this number (from 1) or name.
+pub(super) fn find<'a>(
+    what: &str,
     which: &str,
     names: impl ExactSizeIterator<Item = Option<&'a str>>,
     line: usize,
@@ -179,8 +223,8 @@ pub(super) fn find_flow<'a>(
         which.parse() == Ok(number) || name.is_some_and(|name| normalized(name) == which)
     };
     names.zip(1..).position(is_it).ok_or_else(|| {
-        let cause = format!("there is no flow `{}`", which.escape_debug());
-        let fix = format!("use a flow's name, or its position from 1 to {count}");
+        let cause = format!("there is no {what} `{}`", which.escape_debug());
+        let fix = format!("use a {what}'s name, or its position from 1 to {count}");
         Error::new(line, cause, fix)
     })
 }

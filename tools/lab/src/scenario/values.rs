@@ -11,6 +11,10 @@ use crate::units::{self, UnitError, write_duration};
 
 /// The most flows in a run.
 pub(super) const MAX_FLOWS: u64 = 10_000;
+/// The most links.
+pub(super) const MAX_LINKS: usize = 1000;
+/// The most transfers that one `[[flow]]` table repeats in a run.
+pub(super) const MAX_REPEATED: f64 = 1e8;
 /// The most runs in an experiment.
 pub(super) const MAX_RUNS: u64 = 10_000;
 /// The most points in all the series of a run, and of an experiment.
@@ -23,6 +27,7 @@ pub(super) const MAX_SEED: u64 = (1 << 53) - MAX_RUNS;
 
 pub(super) const RUN_TIMES: RangeInclusive<Duration> =
     Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
+pub(super) const INTERVALS: RangeInclusive<Duration> = Duration::from_micros(1)..=*RUN_TIMES.end();
 pub(super) const ROUND_TRIPS: RangeInclusive<Duration> =
     Duration::from_micros(2)..=Duration::from_secs(60);
 pub(super) const DELAYS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(60);
@@ -131,4 +136,15 @@ pub(super) fn label(text: &str) -> Result<String, UnitError> {
         return refuse("it is too long, or has a control character", fix);
     }
     Ok(text.into())
+}
+
+/// A name that a path or a key of a sweep can hold, and that is no position.
+pub(super) fn link_name(text: &str) -> Result<String, UnitError> {
+    if text.contains([',', '.', '=', '[', ']', '"', '\''])
+        || text.chars().all(|c| c.is_ascii_digit())
+    {
+        let fix = "use a word such as \"core\", with no comma, dot, bracket, quote or =";
+        return refuse(format!("{text:?} cannot name a link"), fix);
+    }
+    label(text)
 }

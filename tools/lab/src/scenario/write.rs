@@ -1,19 +1,22 @@
 //! Writes a scenario back as a file, in one canonical spelling. Results carry this text: it repeats
 //! the run, and it tells whether a stored run is the one that a sweep wants.
 
-use std::hash::Hasher;
 use std::time::Duration;
 
 use toml::{Table, Value};
-use wmax::link::{Codel, Faults, Queue};
 
-use super::{Background, Bottleneck, Flow, LinkChange, Scenario};
-use crate::units::{write_buffer, write_duration, write_rate};
+use super::{Background, Flow, FlowKind, Scenario, Sizes, StackKind, TcpSettings, write_link};
+use crate::units::{write_duration, write_rate};
 
 impl Scenario {
     /// The text of a file that describes exactly this run.
     pub fn to_toml(&self) -> String {
-        let flows: Vec<Value> = self.flows.iter().map(flow).collect();
+        let flows: Vec<Value> = self.flows.iter().map(|one| flow(one, self)).collect();
+        let links = self.links.iter().map(write_link::link).map(Value::from);
+        let links = match <[Value; 1]>::try_from(Vec::from_iter(links)) {
+            Ok([only]) => only,
+            Err(several) => several.into(),
+        };
         let document = Entries::default()
             .optional(
                 "name",
@@ -24,32 +27,34 @@ impl Scenario {
             .optional("interval", self.interval.map(write_duration))
             .time("start_jitter", self.start_jitter)
             .set("seed", self.seed as i64)
-            .set("link", link(&self.link))
-            .set("flow", flows)
-            .optional("background", self.background.as_ref().map(background));
-        let mut text = document.0.to_string();
-        if let Some((_, trace)) = &self.link.trace {
-            // The path alone would not show that the file has changed.
-            let mut hasher = siphasher::sip::SipHasher13::new();
-            for entry in trace.millis() {
-                hasher.write(&entry.to_le_bytes());
-            }
-            text += &format!("\n# The trace's checksum is {:016x}.\n", hasher.finish());
-        }
-        text
+            .set("link", links)
+            .nonzero("flow", flows)
+            .optional(
+                "background",
+                self.background.as_ref().map(|web| background(web, self)),
+            );
+        document.0.to_string() + &String::from_iter(self.links.iter().map(write_link::checksums))
+    }
+
+    /// The links by name or position, unless they are the default.
+    fn path_value(&self, path: &[usize]) -> Option<Vec<String>> {
+        let name = |&index: &usize| {
+            (self.links[index].name.clone()).unwrap_or_else(|| (index + 1).to_string())
+        };
+        (path != self.whole_path()).then(|| path.iter().map(name).collect())
     }
 }
 
 #[derive(Default)]
-struct Entries(Table);
+pub(super) struct Entries(Table);
 
 impl Entries {
-    fn set(mut self, key: &str, value: impl Into<Value>) -> Entries {
+    pub(super) fn set(mut self, key: &str, value: impl Into<Value>) -> Entries {
         self.0.insert(key.into(), value.into());
         self
     }
 
-    fn optional(self, key: &str, value: Option<impl Into<Value>>) -> Entries {
+    pub(super) fn optional(self, key: &str, value: Option<impl Into<Value>>) -> Entries {
         match value {
             Some(value) => self.set(key, value),
             None => self,
@@ -57,11 +62,15 @@ impl Entries {
     }
 
     /// Leaves out zero, `false` and empty lists.
-    fn nonzero<T: Default + PartialEq + Into<Value>>(self, key: &str, value: T) -> Entries {
+    pub(super) fn nonzero<T: Default + PartialEq + Into<Value>>(
+        self,
+        key: &str,
+        value: T,
+    ) -> Entries {
         self.optional(key, Some(value).filter(|value| *value != T::default()))
     }
 
-    fn time(self, key: &str, span: Duration) -> Entries {
+    pub(super) fn time(self, key: &str, span: Duration) -> Entries {
         self.optional(key, (!span.is_zero()).then(|| write_duration(span)))
     }
 }
@@ -72,105 +81,83 @@ impl From<Entries> for Value {
     }
 }
 
-fn bytes(count: impl std::fmt::Display) -> String {
+pub(super) fn bytes(count: impl std::fmt::Display) -> String {
     format!("{count}B")
 }
 
-fn link(link: &Bottleneck) -> Entries {
-    let trace = link.trace.as_ref();
-    let entries = Entries::default()
-        .set("rate", write_rate(link.rate))
-        .optional("trace", trace.map(|(path, _)| path.display().to_string()))
-        .optional("reverse_rate", link.reverse_rate.map(write_rate))
-        .set("rtt", write_duration(link.rtt))
-        .set("buffer", write_buffer(link.buffer))
-        .optional("reverse_buffer", link.reverse_buffer.map(write_buffer));
-    let changes: Vec<Value> = link.changes.iter().map(change).collect();
-    faults(queue(entries, link.queue), &link.faults).nonzero("change", changes)
-}
-
-fn queue(entries: Entries, queue: Queue) -> Entries {
-    let codel = |entries: Entries, codel: Codel| {
-        entries
-            .set("target", write_duration(codel.target))
-            .set("interval", write_duration(codel.interval))
-            .set("ecn", codel.ecn)
+fn flow(flow: &Flow, scenario: &Scenario) -> Value {
+    let is_tcp = flow.kind == FlowKind::Tcp;
+    let rtts = |[first, last]: [Duration; 2]| match first == last {
+        true => write_duration(first),
+        false => format!("{}..{}", write_duration(first), write_duration(last)),
     };
-    match queue {
-        Queue::Red(red) => entries
-            .set("queue", "red")
-            .set("red_min", write_buffer(red.min))
-            .set("red_max", write_buffer(red.max))
-            .set("red_chance", red.max_chance)
-            .set("red_weight", red.weight)
-            .set("ecn", red.ecn),
-        Queue::Codel(settings) => codel(entries.set("queue", "codel"), settings),
-        Queue::FqCodel(settings) => codel(entries.set("queue", "fq_codel"), settings),
-        Queue::Step(threshold) => entries
-            .set("queue", "step")
-            .set("threshold", write_buffer(threshold)),
-        _ => entries.set("queue", "droptail"),
-    }
-}
-
-fn faults(entries: Entries, faults: &Faults) -> Entries {
-    let reorder_delay = (faults.reorder > 0.0).then(|| write_duration(faults.reorder_delay));
-    entries
-        .nonzero("loss", faults.loss)
-        .nonzero("burst_loss", faults.burst_loss)
-        .nonzero("burst_length", faults.burst_length)
-        .optional("loss_every", faults.loss_every.map(|period| period as i64))
-        .optional("first_loss", faults.first_loss.map(|number| number as i64))
-        .nonzero("ack_loss", faults.ack_loss)
-        .nonzero("reorder", faults.reorder)
-        .optional("reorder_delay", reorder_delay)
-        .nonzero("duplicate", faults.duplicate)
-        .nonzero("corrupt", faults.corrupt)
-        .time("jitter", faults.jitter)
-        .nonzero("jitter_reorders", faults.jitter_reorders)
-        .optional("max_size", faults.max_size.map(bytes))
-}
-
-fn change(change: &LinkChange) -> Value {
-    Entries::default()
-        .set("at", write_duration(change.at))
-        .optional("rate", change.rate.map(write_rate))
-        .optional("rtt", change.rtt.map(write_duration))
-        .optional("buffer", change.buffer.map(write_buffer))
-        .optional("reverse_buffer", change.reverse_buffer.map(write_buffer))
-        .optional("loss", change.loss)
-        .optional("outage", change.outage.map(write_duration))
-        .into()
-}
-
-fn flow(flow: &Flow) -> Value {
+    let [on, off] = flow.pace.on_off.unwrap_or_default();
     let swaps = flow.swaps.iter().map(|(at, cc)| {
         let swap = Entries::default().set("at", write_duration(*at));
         swap.set("cc", cc.to_string()).into()
     });
-    Entries::default()
+    let entries = Entries::default()
         .optional("name", flow.name.clone())
-        .set("cc", flow.cc.to_string())
+        .optional("kind", (!is_tcp).then(|| flow.kind.to_string()))
+        .optional("path", scenario.path_value(&flow.path))
+        .optional("cc", is_tcp.then(|| flow.cc.to_string()))
         .set("stack", flow.stack.to_string())
         .optional("receiver", flow.receiver.map(|stack| stack.to_string()))
         .time("start", flow.start)
         .optional("stop", flow.stop.map(write_duration))
-        .optional("rtt", flow.rtt.map(write_duration))
+        .optional("rtt", flow.rtts.map(rtts))
         .optional("bytes", flow.bytes.map(bytes))
         .optional("count", (flow.count != 1).then_some(flow.count as i64))
         .time("stagger", flow.stagger)
         .nonzero("reverse", flow.reverse)
-        .nonzero("ecn", flow.ecn)
+        .optional("rate", flow.pace.rate.map(write_rate))
+        .time("on", on)
+        .time("off", off)
+        .optional("every", flow.pace.every.map(write_duration))
+        .optional("size", flow.pace.size.map(bytes));
+    tcp_settings(entries, &flow.tcp)
         .optional("window", flow.window.map(bytes))
         .nonzero("swap", swaps.collect::<Vec<Value>>())
         .into()
 }
 
-fn background(background: &Background) -> Entries {
-    Entries::default()
+fn tcp_settings(entries: Entries, tcp: &TcpSettings) -> Entries {
+    let if_off = |is_on: bool| (!is_on).then_some(false);
+    entries
+        .nonzero("ecn", tcp.ecn)
+        .optional("initial_window", tcp.initial_window)
+        .optional("min_rto", tcp.min_rto.map(write_duration))
+        .optional("mss", tcp.mss.map(i64::from))
+        .optional("sack", if_off(tcp.sack))
+        .optional("timestamps", if_off(tcp.timestamps))
+        .optional("window_scale", if_off(tcp.window_scale))
+        .optional("delayed_ack", if_off(tcp.delayed_ack))
+}
+
+fn background(background: &Background, scenario: &Scenario) -> Entries {
+    let direction = match background.directions {
+        [true, true] => None,
+        [true, _] => Some("forward"),
+        _ => Some("reverse"),
+    };
+    let stack = Some(background.stack).filter(|&stack| stack != StackKind::Wmax);
+    let entries = Entries::default()
         .set("load", background.load)
+        .optional("direction", direction)
+        .optional("path", scenario.path_value(&background.path))
         .set("cc", background.cc.to_string())
-        .set("rtt", write_duration(background.rtt))
-        .set("size", bytes(background.size))
-        .set("window", bytes(background.window))
+        .optional("stack", stack.map(|stack| stack.to_string()))
+        .set("rtt", background.rtt.map_or("path".into(), write_duration));
+    let entries = match &background.sizes {
+        Sizes::Pareto(mean) => entries.set("size", bytes(mean)),
+        // The rows themselves, so that the text repeats the run without their file.
+        Sizes::Table(table) => {
+            let rows = table.rows().iter().map(|&(size, share)| vec![size, share]);
+            entries.set("sizes", Vec::from_iter(rows))
+        }
+    };
+    tcp_settings(
+        entries.set("window", bytes(background.window)),
+        &background.tcp,
+    )
 }

@@ -1,18 +1,19 @@
 //! Runs a scenario in the simulator. Nothing but the scenario affects the result.
 
+mod datagrams;
 mod traffic;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use wmax::sim::{Side, Simulator};
-use wmax::{Instant, tcp};
+use wmax::{Instant, link, tcp};
 
 use crate::capture::{SharedWriter, Writer};
-use crate::recorder::Recorder;
+use crate::recorder::{FileError, Files, Recorder};
 use crate::results::{Mode, RunResult};
-use crate::scenario::{Flow, Scenario, StackKind};
+use crate::scenario::Scenario;
 use crate::workload::{MAX_HALF_OPEN, Workload};
 use traffic::Traffic;
 
@@ -28,36 +29,34 @@ pub enum Error {
     /// The receivers could not be set up.
     #[error("a simulated receiver cannot listen: {0}")]
     Listen(#[from] tcp::Error),
-    /// The capture could not be written.
-    #[error("cannot write {0}: {1}\ncheck the folder's permissions and free space")]
-    Capture(PathBuf, io::Error),
+    /// A file could not be written.
+    #[error(transparent)]
+    File(#[from] FileError),
 }
 
 /// Simulates a scenario as [`runner::run`](crate::runner::run) describes.
 ///
 /// ```
 /// use wmax::cc::Registry;
-/// use wmax_lab::{scenario::Source, simulate};
+/// use wmax_lab::{runner::Files, scenario::Source, simulate};
 ///
 /// let text = "duration = '5s'\nlink = { rate = '10Mbit', rtt = '20ms' }\nflow = [{ cc = 'reno' }]";
 /// let experiment = Source::new("example.toml", text).parse(&Registry::builtin())?;
-/// let result = simulate::run(&experiment.scenario(1), None, |_| true)?;
+/// let result = simulate::run(&experiment.scenario(1), &Files::default(), |_| true)?;
 /// assert!(result.utilization > 0.9);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn run(
     scenario: &Scenario,
-    pcap: Option<&Path>,
+    files: &Files,
     mut progress: impl FnMut(Duration) -> bool,
 ) -> Result<RunResult, Error> {
-    let is_kernel =
-        |flow: &Flow| flow.stack == StackKind::Kernel || flow.receiver == Some(StackKind::Kernel);
-    if scenario.flows.iter().any(is_kernel) {
+    if scenario.uses_kernel() {
         return Err(Error::KernelFlow);
     }
     let mut workload = Workload::new(scenario);
-    let mut sim = Simulator::builder(workload.forward.clone(), scenario.seed)
-        .reverse(workload.reverse.clone())
+    let mut sim = Simulator::builder(link::Config::default(), scenario.seed)
+        .layout(workload.forward.clone(), workload.reverse.clone())
         .stacks(|_, config| {
             // The buffers hold only references to one block of zeros.
             config.limits.buffer_memory = usize::MAX / 2;
@@ -65,18 +64,21 @@ pub fn run(
             config.limits.time_wait = MOST_IN_TIME_WAIT;
         })
         .build();
-    let failed = |error| Error::Capture(pcap.map(PathBuf::from).unwrap_or_default(), error);
+    let pcap = files.pcap.as_deref();
     let capture = pcap.map(|path| capture_at_client(path, &mut sim));
-    let capture = capture.transpose().map_err(failed)?;
-    let recorder = Recorder::new(scenario, &workload, Mode::Sim);
+    let capture = capture.transpose().map_err(FileError::of(pcap))?;
+    let recorder = Recorder::new(scenario, &workload, Mode::Sim, files)?;
     let mut traffic = Traffic::new(&workload, recorder, &mut sim)?;
 
     while let Some(probe) = traffic.recorder.next_probe() {
-        while let Some(due) = workload.timetable.next_time().filter(|&time| time < probe) {
+        while let due = [workload.timetable.next_time(), traffic.next_wake()]
+            && let Some(due) = due.into_iter().flatten().min().filter(|&time| time < probe)
+        {
             sim.run_with(Instant::ZERO + due, &mut traffic);
             while let Some(action) = workload.timetable.pop(due) {
                 traffic.act(action, &mut sim);
             }
+            traffic.wake_sources(&mut sim);
         }
         sim.run_with(Instant::ZERO + probe, &mut traffic);
         traffic.probe(&mut sim);
@@ -84,12 +86,8 @@ pub fn run(
             break;
         }
     }
-    capture
-        .map_or(Ok(()), SharedWriter::finish)
-        .map_err(failed)?;
-    Ok(traffic
-        .recorder
-        .finish(|way| sim.link(Side::BOTH[way]).waits().clone()))
+    (capture.map_or(Ok(()), SharedWriter::finish)).map_err(FileError::of(pcap))?;
+    Ok(traffic.finish(&mut sim)?)
 }
 
 fn capture_at_client(path: &Path, sim: &mut Simulator) -> io::Result<SharedWriter> {

@@ -1,28 +1,40 @@
 //! The programs on the two simulated hosts: senders of zeros, and receivers that count them.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use wmax::sim::{Application, Side, Simulator, Zeros, drain};
 use wmax::stack::{ConnectionId, Event, ListenerId, Stack};
-use wmax::{Instant, tcp};
+use wmax::wire::Packet;
+use wmax::{Instant, link, tcp};
 
-use crate::recorder::{Ending, FlowReading, Job, Recorder};
+use super::datagrams::{self, Datagrams};
+use crate::recorder::{Ending, FileError, FlowReading, Job, Readings, Recorder};
+use crate::results::{FlowKind, RunResult};
 use crate::workload::{Action, PlannedFlow, Workload};
 
 /// What a connection is for.
 #[derive(Clone, Copy)]
 enum Role {
-    Sender(Zeros, Job),
+    /// Sends the flow with this index.
+    Flow(usize),
+    /// Sends a background transfer.
+    Transfer(Zeros, Job),
     /// With the index of its flow, unless it is background.
     Receiver(Option<usize>),
 }
 
 struct Flow {
     plan: PlannedFlow,
-    /// Set while the flow runs.
+    /// Set while a TCP flow runs.
     sender: Option<ConnectionId>,
+    /// Set for any other, until it is stopped.
+    socket: Option<datagrams::Sender>,
     received: u64,
+    /// If it repeats a transfer: where the first that is not yet acknowledged ends.
+    awaited: Option<u64>,
 }
 
 /// One host's sockets.
@@ -56,6 +68,10 @@ pub(super) struct Traffic {
     pub recorder: Recorder,
     flows: Vec<Flow>,
     sockets: [Sockets; 2],
+    datagrams: Datagrams,
+    /// When each flow's source next has more.
+    wakes: BinaryHeap<Reverse<(Duration, usize)>>,
+    has_repeats: bool,
     background_options: tcp::Options,
 }
 
@@ -77,25 +93,49 @@ impl Traffic {
             sockets[side as usize].listeners.insert(listener, flow);
             Ok::<(), tcp::Error>(())
         };
-        for (index, flow) in workload.flows.iter().enumerate() {
+        let is_tcp = |flow: &PlannedFlow| flow.settings.kind == FlowKind::Tcp;
+        for (index, flow) in workload
+            .flows
+            .iter()
+            .enumerate()
+            .filter(|(_, flow)| is_tcp(flow))
+        {
             let receiver = sending_side(flow.settings.reverse).other();
             listen(receiver, flow.port, &flow.options, Some(index))?;
         }
-        for side in Side::BOTH {
-            for &port in &workload.background_ports {
-                listen(side, port, &workload.background_options, None)?;
+        for (side, background) in Side::BOTH
+            .into_iter()
+            .zip(workload.background.iter().cycle())
+        {
+            for &(port, _) in &background.ports {
+                listen(side, port, &background.options, None)?;
             }
         }
-        let flow = |plan: &PlannedFlow| Flow {
-            plan: plan.clone(),
-            sender: None,
-            received: 0,
-        };
+        let (mut flows, mut datagrams) = (Vec::new(), Datagrams::default());
+        for (index, plan) in workload.flows.iter().enumerate() {
+            let open = || datagrams.open(sim, sending_side(plan.settings.reverse), index, plan);
+            flows.push(Flow {
+                plan: plan.clone(),
+                sender: None,
+                socket: (!is_tcp(plan)).then(open).transpose()?,
+                received: 0,
+                awaited: plan
+                    .source
+                    .end_of_transfer_after(0)
+                    .filter(|_| is_tcp(plan)),
+            });
+        }
+        let background = workload.background.as_ref();
         Ok(Traffic {
             recorder,
-            flows: workload.flows.iter().map(flow).collect(),
+            has_repeats: flows.iter().any(|flow| flow.awaited.is_some()),
+            flows,
             sockets,
-            background_options: workload.background_options.clone(),
+            datagrams,
+            wakes: BinaryHeap::new(),
+            background_options: background
+                .map(|web| web.options.clone())
+                .unwrap_or_default(),
         })
     }
 
@@ -104,22 +144,23 @@ impl Traffic {
         match action {
             Action::Start(index) => {
                 let plan = &self.flows[index].plan;
-                let zeros = plan.settings.bytes.map_or(Zeros::ENDLESS, Zeros::new);
-                let (reverse, port) = (plan.settings.reverse, plan.port);
-                self.flows[index].sender =
-                    self.connect(sim, reverse, port, zeros, Job::Flow(index));
+                if plan.settings.kind == FlowKind::Tcp {
+                    let (reverse, port) = (plan.settings.reverse, plan.port);
+                    self.flows[index].sender =
+                        self.connect(sim, reverse, port, Job::Flow(index), Role::Flow(index));
+                }
+                self.wakes.push(Reverse((now - Instant::ZERO, index)));
             }
             Action::Transfer(transfer) => {
-                let (start, bytes) = (now - Instant::ZERO, transfer.bytes);
-                if self.recorder.start_transfer(start) {
-                    let job = Job::Transfer { start, bytes };
-                    self.connect(sim, transfer.reverse, transfer.port, Zeros::new(bytes), job);
+                if let Some(job) = self.recorder.start_transfer(now - Instant::ZERO, transfer) {
+                    let role = Role::Transfer(Zeros::new(transfer.bytes), job);
+                    self.connect(sim, transfer.reverse, transfer.port, job, role);
                 }
             }
             Action::Stop(index) => {
-                let side = self.flows[index].side();
-                if let Some(id) = self.flows[index].sender {
-                    self.end(Job::Flow(index), Ending::Stopped, now, sim.stack(side));
+                let (side, sender) = (self.flows[index].side(), self.flows[index].sender);
+                self.end(Job::Flow(index), Ending::Stopped, now, sim.stack(side));
+                if let Some(id) = sender {
                     sim.stack(side).abort(now, id);
                     self.sockets[side as usize].close(now, sim.stack(side), id);
                 }
@@ -137,47 +178,71 @@ impl Traffic {
         }
     }
 
+    /// When to call [`wake_sources`](Traffic::wake_sources).
+    pub fn next_wake(&self) -> Option<Duration> {
+        self.wakes.peek().map(|&Reverse((time, _))| time)
+    }
+
+    /// Lets each flow send what its source has come to have.
+    pub fn wake_sources(&mut self, sim: &mut Simulator) {
+        let now = sim.now();
+        while let Some(&Reverse((time, index))) = self.wakes.peek()
+            && Instant::ZERO + time <= now
+        {
+            self.wakes.pop();
+            let flow = &mut self.flows[index];
+            let (side, next) = (flow.side(), flow.plan.source.next_time(time));
+            match (flow.sender, flow.socket) {
+                (Some(id), _) => self.send(now, side, sim.stack(side), id),
+                (_, Some(socket)) => {
+                    self.datagrams
+                        .send(now, sim.stack(side), socket, &mut flow.plan.source)
+                }
+                (None, None) => continue,
+            }
+            self.wakes.extend(next.map(|time| Reverse((time, index))));
+        }
+    }
+
     /// Opens a job's connection. If that fails, the job ends.
     fn connect(
         &mut self,
         sim: &mut Simulator,
         reverse: bool,
         port: u16,
-        zeros: Zeros,
         job: Job,
+        role: Role,
     ) -> Option<ConnectionId> {
         let (now, side) = (sim.now(), sending_side(reverse));
         let remote = SocketAddr::new(sim.address(side.other()), port);
         let options = match job {
             Job::Flow(index) => self.flows[index].plan.options.clone(),
-            Job::Transfer { .. } => self.background_options.clone(),
+            Job::Transfer(_) => self.background_options.clone(),
         };
         let stack = sim.stack(side);
         let opened = stack.connect(now, None, remote, options);
         match &opened {
-            Ok(id) => self.sockets[side as usize].insert(*id, Role::Sender(zeros, job)),
+            Ok(id) => self.sockets[side as usize].insert(*id, role),
             Err(error) => self.end(job, Ending::Failed(error.to_string()), now, stack),
         }
         opened.ok()
     }
 
     pub fn probe(&mut self, sim: &mut Simulator) {
-        let now = sim.now();
-        let links = Side::BOTH.map(|side| sim.link(side).stats(now));
-        (self.recorder).note_waits(now - Instant::ZERO, |way| {
-            sim.link(Side::BOTH[way]).waits().clone()
-        });
-        self.recorder.probe(now - Instant::ZERO, links, |index| {
-            let flow = &self.flows[index];
-            flow.reading(now, sim.stack(flow.side()))
-        });
+        let now = sim.now() - Instant::ZERO;
+        self.recorder.probe(now, &mut View(sim, &self.flows));
+    }
+
+    pub fn finish(self, sim: &mut Simulator) -> Result<RunResult, FileError> {
+        self.recorder.finish(&mut View(sim, &self.flows))
     }
 
     /// Records the end of a job. `stack` is its sender's.
     fn end(&mut self, job: Job, why: Ending, now: Instant, stack: &mut Stack) {
         self.recorder.end(job, now - Instant::ZERO, why, |index| {
-            let last = self.flows[index].reading(now, stack);
-            self.flows[index].sender = None;
+            let flow = &mut self.flows[index];
+            let last = flow.reading(now, stack);
+            (flow.sender, flow.socket) = (None, None);
             last
         });
     }
@@ -205,14 +270,14 @@ impl Traffic {
     }
 
     fn send(&mut self, now: Instant, side: Side, stack: &mut Stack, id: ConnectionId) {
-        let Some(Role::Sender(zeros, job)) = self.sockets[side as usize].role(id) else {
-            return;
+        let (job, written) = match self.sockets[side as usize].role(id) {
+            Some(Role::Transfer(zeros, job)) => (*job, zeros.write(now, stack, id)),
+            Some(&mut Role::Flow(index)) => {
+                (Job::Flow(index), self.flows[index].write(now, stack, id))
+            }
+            _ => return,
         };
-        let job = *job;
-        let written = stack
-            .error(id)
-            .map_or_else(|| zeros.write(now, stack, id), Err);
-        let why = match written {
+        let why = match stack.error(id).map_or(written, Err) {
             Ok(true) if stack.is_flushed(id) => Ending::Completed,
             Ok(_) => return,
             Err(error) => Ending::Failed(error.to_string()),
@@ -229,12 +294,71 @@ impl Application for Traffic {
             Event::Acceptable(listener) => self.accept(now, side, stack, listener),
             Event::Readable(id) => self.receive(now, side, stack, id),
             Event::Writable(id) => self.send(now, side, stack, id),
+            Event::DatagramReadable(socket) => {
+                (self.datagrams).receive(now, side, stack, socket, &mut self.recorder)
+            }
             _ => {}
+        }
+    }
+
+    /// The ACK of one transfer raises no event while the next is under way.
+    #[inline]
+    fn on_packet(&mut self, now: Instant, side: Side, stack: &mut Stack, packet: &Packet) {
+        if self.has_repeats
+            && let Some(index) = packet
+                .ports()
+                .and_then(|(from, _)| Workload::flow_index(from))
+            && let Some(flow) = self.flows.get_mut(index).filter(|flow| flow.side() == side)
+            && let Some(bytes) = flow.newly_completed(now, stack)
+        {
+            self.recorder.acknowledge(index, now - Instant::ZERO, bytes);
         }
     }
 }
 
+/// The simulation as the recorder reads it.
+struct View<'a>(&'a mut Simulator, &'a [Flow]);
+
+impl Readings for View<'_> {
+    fn stats(&mut self, link: usize, way: usize) -> link::Stats {
+        let now = self.0.now();
+        self.0.links(Side::BOTH[way])[link].stats(now)
+    }
+
+    fn waits(&mut self, link: usize, way: usize) -> link::Waits {
+        self.0.links(Side::BOTH[way])[link].waits().clone()
+    }
+
+    fn flow(&mut self, index: usize) -> Option<FlowReading> {
+        let (now, flow) = (self.0.now(), &self.1[index]);
+        flow.reading(now, self.0.stack(flow.side()))
+    }
+}
+
 impl Flow {
+    /// Writes what its source has, and returns whether that was the last.
+    fn write(
+        &mut self,
+        now: Instant,
+        stack: &mut Stack,
+        id: ConnectionId,
+    ) -> Result<bool, tcp::Error> {
+        let source = &mut self.plan.source;
+        let available = source.available(now - Instant::ZERO);
+        let mut zeros = Zeros::new(available);
+        zeros.write(now, stack, id)?;
+        source.take(available - zeros.left());
+        Ok(source.is_exhausted())
+    }
+
+    /// The bytes acknowledged in all, if they now cover another transfer.
+    fn newly_completed(&mut self, now: Instant, stack: &mut Stack) -> Option<u64> {
+        let awaited = self.awaited.filter(|&end| end <= self.received)?;
+        let acknowledged = stack.stats(now, self.sender?).ok()?.bytes_acked;
+        self.awaited = self.plan.source.end_of_transfer_after(acknowledged);
+        (acknowledged >= awaited).then_some(acknowledged)
+    }
+
     fn side(&self) -> Side {
         sending_side(self.plan.settings.reverse)
     }

@@ -179,6 +179,8 @@ pub struct SocketOptions {
     pub buffer: Option<usize>,
     /// The maximum segment size.
     pub mss: Option<u16>,
+    /// The most that may be written and not yet sent.
+    pub unsent_limit: Option<usize>,
     /// The IPv4 type of service or the IPv6 traffic class.
     pub tos: Option<u8>,
     /// The IPv6 flow label. The kernel takes it only as it connects.

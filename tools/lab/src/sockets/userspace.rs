@@ -74,6 +74,7 @@ impl Userspace {
         new.keepalive = options.keepalive.or(new.keepalive);
         new.linger = options.linger.or(new.linger);
         new.mss = options.mss.or(new.mss);
+        new.unsent_limit = options.unsent_limit.or(new.unsent_limit);
         new.tos = options.tos.unwrap_or(new.tos);
         new.flow_label = options.flow_label.unwrap_or(new.flow_label);
         new.user_timeout = options.user_timeout.or(new.user_timeout);

@@ -118,7 +118,12 @@ impl<'a> Sweep<'a> {
                 .is_some_and(|claim| !claim.replaced.is_empty()))
             && let Some(&run) = sweep.pending.first()
         {
-            runner::run(&experiment.scenario(run), options.mode, None, |_| false)?;
+            runner::run(
+                &experiment.scenario(run),
+                options.mode,
+                &Default::default(),
+                |_| false,
+            )?;
         }
         sweep.folder = claim.map(folder::Claim::start).transpose()?;
         Ok(sweep)
@@ -171,7 +176,7 @@ impl<'a> Sweep<'a> {
 
     fn work(&self, scenario: &crate::scenario::Scenario, span: Duration) -> f64 {
         match self.options.mode {
-            Mode::Sim => scenario.link.rate.bytes_in(span),
+            Mode::Sim => scenario.link().rate.bytes_in(span),
             Mode::Live => span.as_secs_f64(),
         }
     }
@@ -227,8 +232,11 @@ impl<'a> Sweep<'a> {
             let step = elapsed.saturating_sub(std::mem::replace(&mut reported, elapsed));
             proceed(self.work(&scenario, step))
         };
-        let pcap = self.pcap_path(run);
-        let mut result = runner::run(&scenario, self.options.mode, pcap.as_deref(), progress)?;
+        let files = runner::Files {
+            pcap: self.pcap_path(run),
+            ..Default::default()
+        };
+        let mut result = runner::run(&scenario, self.options.mode, &files, progress)?;
         self.experiment.identify(run, &mut result);
         if let Some(dir) = self.options.out.as_ref().filter(|_| !result.interrupted) {
             store::save(dir, &result)?;

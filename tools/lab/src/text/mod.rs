@@ -38,3 +38,11 @@ pub fn fixed(value: Option<f64>, decimals: usize) -> String {
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
+
+/// Keeps a spreadsheet from taking a user's text for a formula.
+pub(crate) fn csv_cell(text: &str) -> String {
+    match text.starts_with(['=', '+', '-', '@', '\t', '\r']) {
+        true => format!("'{text}"),
+        false => text.into(),
+    }
+}

@@ -14,7 +14,7 @@ fn scenario(text: &str) -> Scenario {
 }
 
 fn run(text: &str, mode: Mode) -> RunResult {
-    runner::run(&scenario(text), mode, None, |_| true).unwrap()
+    runner::run(&scenario(text), mode, &Default::default(), |_| true).unwrap()
 }
 
 #[test]
@@ -111,7 +111,11 @@ fn a_run_that_is_stopped_returns_what_it_has_with_its_capture() {
     let text = "duration = '1h'\nlink = { rate = '10Mbit', rtt = '10ms' }\nflow = [{}]";
     let file = tempfile::NamedTempFile::new().unwrap();
     let progress = |now| now < Duration::from_secs(1);
-    let result = live::run(&scenario(text), Some(file.path()), progress).unwrap();
+    let files = runner::Files {
+        pcap: Some(file.path().into()),
+        ..Default::default()
+    };
+    let result = live::run(&scenario(text), &files, progress).unwrap();
     assert!(result.interrupted && result.flows[0].bytes > 0);
     let packets = result.flows[0].bytes / 1448;
     assert!(file.as_file().metadata().unwrap().len() > packets * 128);
@@ -126,7 +130,7 @@ fn a_swap_to_an_algorithm_that_the_kernel_lacks_is_refused_before_the_run() {
         duration = '1h'
         link = { rate = '10Mbit', rtt = '10ms' }
         flow = [{ stack = 'kernel', swap = [{ at = '59min', cc = 'cubic-8312' }] }]";
-    let refusal = live::run(&scenario(text), None, |_| false).unwrap_err();
+    let refusal = live::run(&scenario(text), &Default::default(), |_| false).unwrap_err();
     assert!(
         refusal
             .to_string()

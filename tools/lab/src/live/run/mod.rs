@@ -3,29 +3,31 @@
 //! The calling thread follows the timetable and takes the readings. Each stack of each host has
 //! a [`StackThread`], which serves all of that stack's connections.
 
+mod alarms;
+mod kernel;
 mod monitor;
+mod programs;
 mod stack_thread;
 
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
-use wmax::tcp;
+use wmax::{link, tcp};
 
 use self::monitor::FlowMonitor;
-use self::stack_thread::{Command, Event, Order, Sink, StackThread};
+use self::stack_thread::{Command, Event, Events, Order, Sink, StackThread};
 use super::{Direction, Dumbbell, Emulator, Host};
 use crate::capture::Writer;
 use crate::net::{self, NoPrivilege};
-use crate::recorder::{Job, Recorder};
+use crate::recorder::{FileError, Files, FlowReading, Job, Readings, Recorder};
 use crate::results::{Histogram, Mode, RunResult};
-use crate::scenario::{Flow, Scenario, StackKind};
+use crate::scenario::{FlowKind, Scenario, StackKind};
 use crate::sockets;
-use crate::workload::{Action, PlannedFlow, Workload};
+use crate::workload::{Action, PlannedFlow, Source, Workload};
 
 /// Ordinary threads may wake this late, or by half a round trip if that is more.
 const LEAST_HOST_TOLERANCE: Duration = Duration::from_millis(10);
@@ -40,9 +42,9 @@ pub enum Error {
     /// The system refused a step.
     #[error("cannot set up the live run: {0}")]
     System(#[from] io::Error),
-    /// The capture could not be written.
-    #[error("cannot write {0}: {1}")]
-    Capture(PathBuf, io::Error),
+    /// A file could not be written.
+    #[error(transparent)]
+    File(#[from] FileError),
 }
 
 /// Runs `scenario` in private namespaces, as [`runner::run`](crate::runner::run) describes.
@@ -51,16 +53,16 @@ pub enum Error {
 /// [`acquire_privilege`](net::acquire_privilege) then.
 pub fn run(
     scenario: &Scenario,
-    pcap: Option<&Path>,
+    files: &Files,
     mut progress: impl FnMut(Duration) -> bool,
 ) -> Result<RunResult, Error> {
     net::acquire_privilege()?;
     let dumbbell = Dumbbell::new()?;
-    let capture_error = |cause| Error::Capture(pcap.map(PathBuf::from).unwrap_or_default(), cause);
+    let pcap = files.pcap.as_deref();
     let tap = pcap.map(|file| dumbbell.left.capture(file, Writer::HEADERS_ONLY));
-    let tap = tap.transpose().map_err(capture_error)?;
+    let tap = tap.transpose().map_err(FileError::of(pcap))?;
 
-    let mut run = Run::start(scenario, &dumbbell)?;
+    let mut run = Run::start(scenario, &dumbbell, files)?;
     while let Some(probe) = run.recorder.next_probe() {
         let now = run.work_until(probe);
         run.lateness.add(now.saturating_sub(probe));
@@ -69,10 +71,10 @@ pub fn run(
             break;
         }
     }
-    let result = run.finish(scenario.link.rtt);
+    let result = run.finish(scenario.rtt_along(&scenario.whole_path()))?;
 
     let missed = tap.map_or(Ok(0), |tap| tap.finish());
-    match missed.map_err(capture_error)? {
+    match missed.map_err(FileError::of(pcap))? {
         0 => {}
         missed => log::warn!("the capture misses {missed} packets: the disk was too slow"),
     }
@@ -87,11 +89,7 @@ fn sender(flow: &PlannedFlow) -> StackId {
 }
 
 fn receiver(flow: &PlannedFlow) -> StackId {
-    let settings = &flow.settings;
-    (
-        !settings.reverse,
-        settings.receiver.unwrap_or(settings.stack),
-    )
+    (!flow.settings.reverse, flow.settings.ends()[1])
 }
 
 struct Run<'a> {
@@ -109,14 +107,16 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn start(scenario: &Scenario, dumbbell: &'a Dumbbell) -> io::Result<Run<'a>> {
+    fn start(scenario: &Scenario, dumbbell: &'a Dumbbell, files: &Files) -> Result<Run<'a>, Error> {
         let workload = Workload::new(scenario);
-        check_kernel_algorithms(scenario, &dumbbell.left)?;
+        kernel::prepare(scenario, dumbbell)?;
+        let recorder = Recorder::new(scenario, &workload, Mode::Live, files)?;
         sockets::raise_descriptor_limit();
 
         let monitors: Vec<Arc<FlowMonitor>> =
             workload.flows.iter().map(|_| Arc::default()).collect();
         let (event_sender, events) = mpsc::channel();
+        let event_sender = Events(event_sender);
         let mut threads = HashMap::new();
         for (stack, sinks) in sinks(&workload, &monitors) {
             let thread = StackThread::start(host(dumbbell, stack), stack.1, sinks, &event_sender)?;
@@ -126,7 +126,7 @@ impl<'a> Run<'a> {
         let emulator = dumbbell.emulate(forward, reverse, scenario.seed)?;
         Ok(Run {
             dumbbell,
-            recorder: Recorder::new(scenario, &workload, Mode::Live),
+            recorder,
             workload,
             monitors,
             threads,
@@ -162,9 +162,11 @@ impl<'a> Run<'a> {
                 let flow = &flows[index];
                 self.threads[&sender(flow)].send(Command::Send(Box::new(Order {
                     job: Job::Flow(index),
+                    kind: flow.settings.kind,
                     to: self.address(receiver(flow), flow.port),
                     options: flow.options.clone(),
-                    bytes: flow.settings.bytes.unwrap_or(u64::MAX),
+                    source: flow.source,
+                    origin: self.origin,
                     monitor: self.monitors[index].clone(),
                 })));
             }
@@ -173,17 +175,19 @@ impl<'a> Run<'a> {
                 self.threads[&sender(&flows[index])].send(Command::Swap(index, algorithm));
             }
             Action::Transfer(transfer) => {
-                let (reverse, bytes) = (transfer.reverse, transfer.bytes);
-                if self.recorder.start_transfer(now) {
-                    self.threads[&(reverse, StackKind::Wmax)].send(Command::Send(Box::new(
-                        Order {
-                            job: Job::Transfer { start: now, bytes },
-                            to: self.address((!reverse, StackKind::Wmax), transfer.port),
-                            options: self.workload.background_options.clone(),
-                            bytes,
-                            monitor: Arc::default(),
-                        },
-                    )));
+                if let Some(background) = &self.workload.background
+                    && let Some(job) = self.recorder.start_transfer(now, transfer)
+                {
+                    let (reverse, stack) = (transfer.reverse, background.settings.stack);
+                    self.threads[&(reverse, stack)].send(Command::Send(Box::new(Order {
+                        job,
+                        kind: FlowKind::Tcp,
+                        to: self.address((!reverse, stack), transfer.port),
+                        options: background.options.clone(),
+                        source: Source::of(transfer.bytes),
+                        origin: self.origin,
+                        monitor: Arc::default(),
+                    })));
                 }
             }
         }
@@ -193,32 +197,35 @@ impl<'a> Run<'a> {
         let read = |flow: usize| self.monitors[flow].read();
         match event {
             Event::Swapped(flow, algorithm) => self.recorder.swap(flow, at, &algorithm),
+            Event::Acknowledged(flow, bytes) => self.recorder.acknowledge(flow, at, bytes),
+            Event::Arrived(flow, stamp) => self.recorder.arrive(flow, at, stamp),
             Event::Ended(job, why) => self.recorder.end(job, at, why, read),
         }
     }
 
     fn probe(&mut self, now: Duration) {
-        let links = DIRECTIONS.map(|way| self.emulator.stats(way));
-        (self.recorder).note_waits(now, |way| self.emulator.waits(DIRECTIONS[way]));
-        (self.recorder).probe(now, links, |index| self.monitors[index].read());
+        self.recorder
+            .probe(now, &mut View(&self.emulator, &self.monitors));
     }
 
     fn address(&self, stack: StackId, port: u16) -> SocketAddr {
         stack_thread::address(host(self.dumbbell, stack), stack.1, port)
     }
 
-    fn finish(self, rtt: Duration) -> RunResult {
+    fn finish(self, rtt: Duration) -> Result<RunResult, FileError> {
         let health = self.emulator.health();
         let mut result = self
             .recorder
-            .finish(|way| self.emulator.waits(DIRECTIONS[way]));
+            .finish(&mut View(&self.emulator, &self.monitors))?;
         result.kernel = Some(rustix::system::uname().release().to_string_lossy().into());
-        result.link.late_p99_us = health.late_p99.as_micros() as f64;
-        result.link.stray_drops = health.stray_drops;
         let host_late = self.lateness.quantile(0.99).unwrap_or_default();
-        result.link.host_late_p99_us = host_late.as_micros() as f64;
-        result.link.reliable =
-            health.is_reliable() && host_late <= LEAST_HOST_TOLERANCE.max(rtt / 2);
+        // One emulator carries all the links.
+        for link in result.links.iter_mut().chain([&mut result.link]) {
+            link.late_p99_us = health.late_p99.as_micros() as f64;
+            link.stray_drops = health.stray_drops;
+            link.host_late_p99_us = host_late.as_micros() as f64;
+            link.reliable = health.is_reliable() && host_late <= LEAST_HOST_TOLERANCE.max(rtt / 2);
+        }
         let flows = result.flows.iter_mut().zip(&self.workload.flows);
         for ((flow, planned), monitor) in flows.zip(&self.monitors) {
             if let (StackKind::Kernel, Some(used)) = (sender(planned).1, monitor.first_algorithm())
@@ -226,7 +233,24 @@ impl<'a> Run<'a> {
                 flow.cc = used.to_owned();
             }
         }
-        result
+        Ok(result)
+    }
+}
+
+/// The run as the recorder reads it.
+struct View<'a>(&'a Emulator, &'a [Arc<FlowMonitor>]);
+
+impl Readings for View<'_> {
+    fn stats(&mut self, link: usize, way: usize) -> link::Stats {
+        self.0.stats_of(link, DIRECTIONS[way])
+    }
+
+    fn waits(&mut self, link: usize, way: usize) -> link::Waits {
+        self.0.waits(link, DIRECTIONS[way])
+    }
+
+    fn flow(&mut self, index: usize) -> Option<FlowReading> {
+        self.1[index].read()
     }
 }
 
@@ -241,7 +265,7 @@ fn host(dumbbell: &Dumbbell, (is_right, _): StackId) -> &Host {
 /// The stacks that the run needs, and the ports on which each listens.
 fn sinks(workload: &Workload, monitors: &[Arc<FlowMonitor>]) -> HashMap<StackId, Vec<Sink>> {
     let mut sinks: HashMap<StackId, Vec<Sink>> = HashMap::new();
-    for (flow, monitor) in workload.flows.iter().zip(monitors) {
+    for (index, (flow, monitor)) in workload.flows.iter().zip(monitors).enumerate() {
         let mut options: tcp::Options = flow.options.clone();
         if (sender(flow).1, receiver(flow).1) == (StackKind::Wmax, StackKind::Kernel) {
             // The receiver sends no data, and Reno is the one algorithm that every kernel has.
@@ -250,27 +274,27 @@ fn sinks(workload: &Workload, monitors: &[Arc<FlowMonitor>]) -> HashMap<StackId,
         sinks.entry(sender(flow)).or_default();
         sinks.entry(receiver(flow)).or_default().push(Sink {
             port: flow.port,
+            kind: flow.settings.kind,
+            flow: Some(index),
             options,
             monitor: monitor.clone(),
         });
     }
-    for &port in &workload.background_ports {
-        for is_right in [false, true] {
-            let ports = sinks.entry((is_right, StackKind::Wmax)).or_default();
-            ports.push(Sink {
-                port,
-                options: workload.background_options.clone(),
-                monitor: Arc::default(),
-            });
-        }
+    for (is_right, background) in [false, true]
+        .into_iter()
+        .zip(workload.background.iter().cycle())
+    {
+        let ports = background.ports.iter().map(|&(port, _)| Sink {
+            port,
+            kind: FlowKind::Tcp,
+            flow: None,
+            options: background.options.clone(),
+            monitor: Arc::default(),
+        });
+        (sinks
+            .entry((is_right, background.settings.stack))
+            .or_default())
+        .extend(ports);
     }
     sinks
-}
-
-/// Finds a missing algorithm before the run, rather than at the swap that asks for it.
-fn check_kernel_algorithms(scenario: &Scenario, host: &Host) -> io::Result<()> {
-    let is_kernel = |flow: &&Flow| flow.stack == StackKind::Kernel;
-    let flows = scenario.flows.iter().filter(is_kernel);
-    let mut algorithms = flows.flat_map(Flow::algorithms);
-    algorithms.try_for_each(|algorithm| host.listen_kernel(0, algorithm.name()).map(drop))
 }

@@ -26,7 +26,7 @@ struct Sender {
 impl FlowMonitor {
     pub(super) fn read(&self) -> Option<FlowReading> {
         let sender = self.sender.lock();
-        let received = self.received.load(Relaxed);
+        let received = self.received();
         let Some(stream) = &sender.stream else {
             return sender.last.map(|last| FlowReading { received, ..last });
         };
@@ -56,6 +56,10 @@ impl FlowMonitor {
     pub(super) fn close(&self) {
         let last = self.read();
         *self.sender.lock() = Sender { stream: None, last };
+    }
+
+    pub(super) fn received(&self) -> u64 {
+        self.received.load(Relaxed)
     }
 
     pub(super) fn count_received(&self, bytes: usize) {

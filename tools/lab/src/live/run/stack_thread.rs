@@ -1,46 +1,53 @@
-//! A thread that serves every connection of one stack on one host. It sends on command, and
-//! discards what it receives.
+//! A thread that serves every socket of one stack on one host. It starts a sender on command, and
+//! a receiver for whatever arrives.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use futures_channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
-use futures_util::future::{AbortHandle, LocalBoxFuture, abortable};
+use futures_util::future::{AbortHandle, LocalBoxFuture, abortable, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use wmax::cc::{Algorithm, EcnMode, Registry};
 use wmax::tcp::Options;
 
+use super::alarms::Alarms;
 use super::monitor::FlowMonitor;
+use super::programs::{self, Clock};
 use crate::live::Host;
 use crate::recorder::{Ending, Job};
-use crate::scenario::StackKind;
-use crate::sockets::{Kernel, Listener, SocketOptions, Stream, Transport, Userspace};
+use crate::scenario::{FlowKind, StackKind};
+use crate::sockets::{Datagrams, Kernel, Listener, SocketOptions, Stream, Transport, Userspace};
+use crate::workload::{Source, Stamp};
 
-/// What every sender sends, over and over.
-static PAYLOAD: [u8; 1 << 17] = [0; 1 << 17];
 /// A kernel receive buffer of this size or more is meant never to limit, and is left to autotuning.
 const AMPLE_BUFFER: usize = 4 << 20;
 
 /// A port on which to receive.
 pub(super) struct Sink {
     pub port: u16,
+    pub kind: FlowKind,
+    /// The index of its flow, unless it is background.
+    pub flow: Option<usize>,
     pub options: Options,
     pub monitor: Arc<FlowMonitor>,
 }
 
-/// Bytes to send on a new connection.
+/// What to send on a new socket.
 pub(super) struct Order {
     pub job: Job,
+    pub kind: FlowKind,
     pub to: SocketAddr,
     pub options: Options,
-    pub bytes: u64,
+    pub source: Source,
+    /// The start of the run, from which the source counts.
+    pub origin: Instant,
     pub monitor: Arc<FlowMonitor>,
 }
 
@@ -53,7 +60,26 @@ pub(super) enum Command {
 
 pub(super) enum Event {
     Swapped(usize, Algorithm),
+    /// So many bytes in all, of a flow that repeats a transfer.
+    Acknowledged(usize, u64),
+    Arrived(usize, Stamp),
     Ended(Job, Ending),
+}
+
+/// Where a thread tells of events. Nobody listens once the run is over.
+#[derive(Clone)]
+pub(super) struct Events(pub mpsc::Sender<(Instant, Event)>);
+
+impl Events {
+    fn tell(&self, event: Event) {
+        let _ = self.0.send((Instant::now(), event));
+    }
+
+    fn tell_arrival(&self, flow: usize, payload: &[u8]) {
+        if let Some(stamp) = Stamp::read(payload) {
+            self.tell(Event::Arrived(flow, stamp));
+        }
+    }
 }
 
 /// The handle on the thread. Dropping it ends the thread.
@@ -68,7 +94,7 @@ impl StackThread {
         host: &Host,
         stack: StackKind,
         sinks: Vec<Sink>,
-        events: &mpsc::Sender<(Instant, Event)>,
+        events: &Events,
     ) -> io::Result<StackThread> {
         let (commands, inbox) = unbounded();
         let (failure, outcome) = mpsc::channel();
@@ -80,16 +106,22 @@ impl StackThread {
                 Ok((transport, listeners)) => {
                     // This tells `start` that all is well.
                     drop(failure);
+                    let alarms = Alarms::default();
                     let worker = Worker {
                         transport: &*transport,
-                        kernel_host: (stack == StackKind::Kernel).then_some(&own_host),
+                        host: &own_host,
+                        stack,
                         asks_for_ecn: None,
+                        alarms: &alarms,
                         tasks: FuturesUnordered::new(),
                         flows: HashMap::new(),
-                        events,
+                        events: &events,
                     };
-                    for (listener, sink) in listeners.iter().zip(&sinks) {
-                        worker.accept(&**listener, &sink.monitor);
+                    for (port, sink) in listeners.iter().zip(&sinks) {
+                        match port {
+                            Port::Tcp(listener) => worker.accept(&**listener, &sink.monitor),
+                            Port::Udp(socket) => worker.receive_datagrams(&**socket, sink),
+                        }
                     }
                     worker.run(inbox);
                 }
@@ -127,11 +159,18 @@ fn socket_options(flow: &Options, is_kernel: bool) -> SocketOptions {
         base: Some(flow.clone()),
         congestion: is_kernel.then(|| flow.congestion.name().to_owned()),
         nodelay: flow.nodelay,
+        mss: flow.mss,
+        unsent_limit: flow.unsent_limit,
         ..SocketOptions::default()
     }
 }
 
-type Listening = (Box<dyn Transport>, Vec<Box<dyn Listener>>);
+enum Port {
+    Tcp(Box<dyn Listener>),
+    Udp(Box<dyn Datagrams>),
+}
+
+type Listening = (Box<dyn Transport>, Vec<Port>);
 
 fn listen(host: &Host, stack: StackKind, sinks: &[Sink]) -> io::Result<Listening> {
     let is_kernel = stack == StackKind::Kernel;
@@ -143,10 +182,16 @@ fn listen(host: &Host, stack: StackKind, sinks: &[Sink]) -> io::Result<Listening
         false => Box::new(Userspace::new([host.start_wmax()?], Registry::default())),
     };
     let listeners = sinks.iter().map(|sink| {
+        let address = address(host, stack, sink.port);
+        if sink.kind != FlowKind::Tcp {
+            let socket = transport.bind_udp(address)?;
+            socket.set_buffers(AMPLE_BUFFER)?;
+            return Ok(Port::Udp(socket));
+        }
         let mut options = socket_options(&sink.options, is_kernel);
         options.buffer =
             Some(sink.options.receive_buffer).filter(|&size| is_kernel && size < AMPLE_BUFFER);
-        transport.listen(address(host, stack, sink.port), &options)
+        transport.listen(address, &options).map(Port::Tcp)
     });
     let listeners = listeners.collect::<io::Result<_>>()?;
     Ok((transport, listeners))
@@ -154,14 +199,15 @@ fn listen(host: &Host, stack: StackKind, sinks: &[Sink]) -> io::Result<Listening
 
 struct Worker<'a> {
     transport: &'a dyn Transport,
-    /// The host, if the stack is its kernel's.
-    kernel_host: Option<&'a Host>,
+    host: &'a Host,
+    stack: StackKind,
     /// The last value given to the kernel's ECN setting.
     asks_for_ecn: Option<bool>,
+    alarms: &'a Alarms,
     tasks: FuturesUnordered<LocalBoxFuture<'a, Done<'a>>>,
-    /// The flows that are sending.
-    flows: HashMap<usize, (Arc<dyn Stream>, AbortHandle)>,
-    events: mpsc::Sender<(Instant, Event)>,
+    /// The flows that are sending, and the streams of those that are TCP.
+    flows: HashMap<usize, (Option<Arc<dyn Stream>>, AbortHandle)>,
+    events: &'a Events,
 }
 
 /// What a task ends with.
@@ -177,7 +223,20 @@ enum Done<'a> {
 
 impl<'a> Worker<'a> {
     fn run(mut self, mut commands: UnboundedReceiver<Command>) {
-        (self.transport).block_on(None, &mut |cx| self.poll(&mut commands, cx));
+        let (transport, alarms) = (self.transport, self.alarms);
+        loop {
+            let deadline = alarms.next();
+            let is_over = transport.wait(deadline, |cx| match self.poll(&mut commands, cx) {
+                Poll::Pending if alarms.next() == deadline => Poll::Pending,
+                polled => Poll::Ready(polled.is_ready()),
+            });
+            // Alarms ring only after a wait, in which the sockets are served, however late they are.
+            match is_over {
+                Some(true) => return,
+                Some(false) => {}
+                None => alarms.ring(),
+            }
+        }
     }
 
     fn poll(
@@ -196,7 +255,7 @@ impl<'a> Worker<'a> {
                 Done::Accepted(listener, monitor, Ok(stream)) => {
                     self.accept(listener, monitor);
                     self.tasks.push(Box::pin(async move {
-                        receive(&*stream, monitor).await;
+                        programs::receive(&*stream, monitor).await;
                         Done::Received
                     }));
                 }
@@ -215,22 +274,45 @@ impl<'a> Worker<'a> {
         }));
     }
 
+    fn receive_datagrams(&self, socket: &'a dyn Datagrams, sink: &'a Sink) {
+        let (alarms, events) = (self.alarms, self.events);
+        let take = move |payload: &[u8], from| match sink.flow {
+            Some(flow) if sink.kind == FlowKind::Udp => events.tell_arrival(flow, payload),
+            // An echo that cannot be sent is lost like any other.
+            _ => drop(socket.send(payload, from)),
+        };
+        self.tasks.push(Box::pin(async move {
+            if let Err(error) = programs::receive_datagrams(socket, alarms, take).await {
+                log::warn!("a receiver stops receiving: {error}");
+            }
+            Done::Received
+        }));
+    }
+
     fn execute(&mut self, command: Command) {
         match command {
-            Command::Send(order) => match self.connect(&order) {
-                Ok(stream) => self.send(stream.into(), *order),
-                Err(error) => self.end(order.job, Ending::Failed(error.to_string())),
-            },
+            Command::Send(order) => {
+                let job = order.job;
+                let started = match (order.kind, job) {
+                    (FlowKind::Udp | FlowKind::Ping, Job::Flow(flow)) => {
+                        self.send_datagrams(flow, *order)
+                    }
+                    _ => self.send(*order),
+                };
+                if let Err(error) = started {
+                    self.end(job, Ending::Failed(error.to_string()));
+                }
+            }
             Command::Stop(flow) => {
                 if let Some((_, task)) = self.flows.get(&flow) {
                     task.abort();
                 }
             }
             Command::Swap(flow, algorithm) => {
-                if let Some((stream, _)) = self.flows.get(&flow)
+                if let Some((Some(stream), _)) = self.flows.get(&flow)
                     && stream.set_algorithm(&algorithm).is_ok()
                 {
-                    self.tell(Event::Swapped(flow, algorithm));
+                    self.events.tell(Event::Swapped(flow, algorithm));
                 }
             }
         }
@@ -239,21 +321,68 @@ impl<'a> Worker<'a> {
     fn connect(&mut self, order: &Order) -> io::Result<Box<dyn Stream>> {
         let ecn = order.options.ecn || order.options.congestion.needs().ecn != EcnMode::Off;
         // For the kernel, ECN is a setting of the whole namespace, which it reads as it connects.
-        if let Some(host) = self.kernel_host
-            && self.asks_for_ecn.replace(ecn) != Some(ecn)
-        {
-            (host.namespace()).sysctl("net.ipv4.tcp_ecn", if ecn { "1" } else { "2" })?;
+        let is_kernel = self.stack == StackKind::Kernel;
+        if is_kernel && self.asks_for_ecn.replace(ecn) != Some(ecn) {
+            (self.host.namespace()).sysctl("net.ipv4.tcp_ecn", if ecn { "1" } else { "2" })?;
         }
-        let mut options = socket_options(&order.options, self.kernel_host.is_some());
+        let mut options = socket_options(&order.options, is_kernel);
         // A flow that is stopped sends nothing more. Unsent data would also keep a kernel socket,
         // and so its namespace, alive for minutes.
         options.linger = Some(Duration::ZERO);
         self.transport.connect(None, order.to, &options)
     }
 
-    fn send(&mut self, stream: Arc<dyn Stream>, order: Order) {
+    fn clock(&self, order: &Order) -> Clock<'a> {
+        Clock {
+            origin: order.origin,
+            alarms: self.alarms,
+        }
+    }
+
+    fn send(&mut self, order: Order) -> io::Result<()> {
+        let stream: Arc<dyn Stream> = self.connect(&order)?.into();
         order.monitor.open(&stream);
-        let (sending, task) = abortable(send(stream.clone(), order.bytes));
+        let (clock, events, job, source) =
+            (self.clock(&order), self.events, order.job, order.source);
+        let (own, monitor) = (stream.clone(), order.monitor.clone());
+        self.spawn(order, Some(stream), async move {
+            let sending = programs::send(&*own, source, clock);
+            let Job::Flow(flow) = job else {
+                return sending.await;
+            };
+            let tell = |bytes| events.tell(Event::Acknowledged(flow, bytes));
+            either(
+                sending,
+                programs::confirm(&*own, source, &monitor, clock, tell),
+            )
+            .await
+        });
+        Ok(())
+    }
+
+    fn send_datagrams(&mut self, flow: usize, order: Order) -> io::Result<()> {
+        let socket = self.transport.bind_udp(address(self.host, self.stack, 0))?;
+        let (clock, events, to, source) = (self.clock(&order), self.events, order.to, order.source);
+        self.spawn(order, None, async move {
+            let take = |echo: &[u8], _| events.tell_arrival(flow, echo);
+            let echoes = programs::receive_datagrams(&*socket, clock.alarms, take);
+            either(
+                programs::send_datagrams(&*socket, to, source, clock),
+                echoes,
+            )
+            .await
+        });
+        Ok(())
+    }
+
+    /// Runs an order's sender until it ends or is stopped.
+    fn spawn(
+        &mut self,
+        order: Order,
+        stream: Option<Arc<dyn Stream>>,
+        sender: impl Future<Output = io::Result<()>> + 'a,
+    ) {
+        let (sending, task) = abortable(sender);
         if let Job::Flow(flow) = order.job {
             self.flows.insert(flow, (stream, task));
         }
@@ -272,28 +401,11 @@ impl<'a> Worker<'a> {
         if let Job::Flow(flow) = job {
             self.flows.remove(&flow);
         }
-        self.tell(Event::Ended(job, why));
-    }
-
-    fn tell(&self, event: Event) {
-        // Nobody listens once the run is over.
-        let _ = self.events.send((Instant::now(), event));
+        self.events.tell(Event::Ended(job, why));
     }
 }
 
-async fn send(stream: Arc<dyn Stream>, mut bytes: u64) -> io::Result<()> {
-    while bytes > 0 {
-        let most = bytes.min(PAYLOAD.len() as u64) as usize;
-        let mut block = Bytes::from_static(&PAYLOAD[..most]);
-        bytes -= poll_fn(|cx| stream.poll_write(cx, &mut block)).await? as u64;
-    }
-    stream.finish();
-    poll_fn(|cx| stream.poll_delivered(cx)).await
-}
-
-/// A broken connection is for its sender to report.
-async fn receive(stream: &dyn Stream, monitor: &FlowMonitor) {
-    while let Ok(bytes @ 1..) = poll_fn(|cx| stream.poll_discard(cx)).await {
-        monitor.count_received(bytes);
-    }
+/// Runs both, and ends with the first to end.
+async fn either<T>(one: impl Future<Output = T>, other: impl Future<Output = T>) -> T {
+    select(pin!(one), pin!(other)).await.factor_first().0
 }

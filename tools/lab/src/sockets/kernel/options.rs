@@ -52,6 +52,9 @@ pub(super) fn set_tcp_options(socket: &Socket, options: &SocketOptions) -> io::R
     if let Some(bits) = options.pacing_bps {
         sockopt::set_max_pacing_rate(socket, bits.div_ceil(8))?;
     }
+    if let Some(bytes) = options.unsent_limit {
+        socket.set_tcp_notsent_lowat(bytes.try_into().unwrap_or(u32::MAX))?;
+    }
     if options.nodelay {
         socket.set_tcp_nodelay(true)?;
     }

@@ -1,0 +1,51 @@
+//! The settings of one `[link]` table.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use wmax::Rate;
+use wmax::link::{Faults, Queue, Size, Trace};
+
+/// One link. Both directions have these settings, but for those that say otherwise.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bottleneck {
+    /// What paths, sweeps and results call it.
+    pub name: Option<String>,
+    /// The rate, counting whole IP packets. With a trace, it is the rate of the way back.
+    pub rate: Rate,
+    /// A schedule for the forward direction, and the file that it came from.
+    pub trace: Option<(PathBuf, Trace)>,
+    /// The rate of the way back, if it differs. Timed changes leave it alone.
+    pub reverse_rate: Option<Rate>,
+    /// The round-trip time with empty queues.
+    pub rtt: Duration,
+    /// How much the queue holds.
+    pub buffer: Size,
+    /// The same on the way back, if it differs.
+    pub reverse_buffer: Option<Size>,
+    /// The queue discipline.
+    pub queue: Queue,
+    /// The faults. They strike packets that carry data, whichever way those go.
+    pub faults: Faults,
+    /// Timed changes.
+    pub changes: Vec<LinkChange>,
+}
+
+/// New settings for the bottleneck from some time on. `None` changes nothing.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LinkChange {
+    /// When.
+    pub at: Duration,
+    /// The new rate.
+    pub rate: Option<Rate>,
+    /// The new round-trip time, for flows that have none of their own.
+    pub rtt: Option<Duration>,
+    /// The new buffer.
+    pub buffer: Option<Size>,
+    /// The new buffer of the way back, if it differs.
+    pub reverse_buffer: Option<Size>,
+    /// The new chance of random loss.
+    pub loss: Option<f64>,
+    /// For how long nothing passes in either direction.
+    pub outage: Option<Duration>,
+}

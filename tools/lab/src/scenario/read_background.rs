@@ -1,0 +1,107 @@
+//! Reads the `[background]` table.
+
+use std::time::Duration;
+
+use wmax::cc::Registry;
+
+use super::read_flow::{check_algorithms, stack, tcp_settings, window};
+use super::read_link::Traces;
+use super::source::{Fields, Node, Result, Value, normalized};
+use super::values::{algorithm, one_of, size_in, time_in};
+use super::{Background, Scenario, SizeTable, Sizes, path};
+use crate::units::{self, UnitError};
+
+#[rustfmt::skip]
+pub(super) const KEYS: &[&str] = &[
+    "load", "direction", "path", "cc", "stack", "rtt", "size", "sizes", "window",
+    "ecn", "initial_window", "min_rto", "mss", "sack", "timestamps", "window_scale", "delayed_ack",
+];
+
+const WEB_RTT: Duration = Duration::from_millis(100);
+const WEB_SIZE: u64 = 50_000;
+const WEB_WINDOW: usize = 64 << 10;
+const LARGEST_SIZES_FILE: u64 = 1 << 20;
+/// Far more than the hosts' ports allow for. Without a bound, time could cease to pass.
+const MOST_ARRIVALS_PER_SECOND: f64 = 2.5e8;
+
+/// A load of zero is no background, so that a sweep can turn it on and off.
+pub(super) fn background(
+    node: &Node,
+    scenario: &Scenario,
+    registry: &Registry,
+    files: &mut Traces,
+) -> Result<Option<Background>> {
+    let fields = Fields::new(node, "[background]", KEYS)?;
+    let load = fields.require("load", "0.15", units::share)?;
+    let reno = || registry.parse("reno").unwrap_or_default();
+    let direction = fields.get("direction", one_of(&["both", "forward", "reverse"]))?;
+    let background = Background {
+        load,
+        directions: [direction != Some("reverse"), direction != Some("forward")],
+        path: path::read(&fields, scenario)?,
+        cc: fields.get("cc", algorithm(registry))?.unwrap_or_else(reno),
+        stack: fields.or_default("stack", stack)?,
+        rtt: fields.get("rtt", mean_rtt)?.unwrap_or(Some(WEB_RTT)),
+        sizes: sizes(&fields, files)?,
+        window: fields.get("window", window)?.unwrap_or(WEB_WINDOW),
+        tcp: tcp_settings(&fields)?,
+    };
+    check_algorithms(&fields, background.stack, [&background.cc].into_iter())?;
+    let rates = [false, true].map(|reverse| {
+        scenario
+            .rate_along(&background.path, reverse)
+            .bytes_per_second()
+    });
+    if load * (rates[0] + rates[1]) / background.sizes.mean() > MOST_ARRIVALS_PER_SECOND {
+        let cause = "transfers so small would arrive too often to tell apart";
+        return Err(fields.error("sizes", cause, "sizes are in bytes: check their unit"));
+    }
+    Ok((load > 0.0).then_some(background))
+}
+
+fn mean_rtt(text: &str) -> Result<Option<Duration>, UnitError> {
+    match normalized(text).as_str() {
+        "path" => Ok(None),
+        _ => time_in(Duration::from_micros(500)..=Duration::from_secs(10))(text).map(Some),
+    }
+}
+
+/// `sizes` is the name of a file, or its rows.
+fn sizes(fields: &Fields<'_>, files: &mut Traces) -> Result<Sizes> {
+    let mean = fields.get("size", size_in(1000..=1_000_000_000))?;
+    let Some(node) = fields.node("sizes") else {
+        return Ok(Sizes::Pareto(mean.unwrap_or(WEB_SIZE)));
+    };
+    if mean.is_some() {
+        return Err(fields.error(
+            "size",
+            "`sizes` already sets the mean size",
+            "keep one of the two",
+        ));
+    }
+    let table = match &node.value {
+        Value::Text(name) => from_file(name, files),
+        _ => {
+            let rows = (1..).zip(node.items()).map(|(number, row)| match row.items() {
+                [size, share] => Ok((number, size.text("a size")?, share.text("a share")?)),
+                _ => {
+                    let fix = "write rows such as [[\"1kB\", 0.5], [\"1MB\", 1]], or the name of a file";
+                    Err(row.error("a row of `sizes` is not a size and a share", fix))
+                }
+            });
+            SizeTable::from_rows(rows.collect::<Result<Vec<_>>>()?.into_iter(), "row")
+        }
+    };
+    (table.map(Sizes::Table))
+        .map_err(|error| node.error(format!("sizes: {}", error.cause), error.fix))
+}
+
+fn from_file(name: &str, files: &mut Traces) -> Result<SizeTable, UnitError> {
+    let named = |error: UnitError| UnitError::new(format!("{name}: {}", error.cause), error.fix);
+    let (table, doubt) =
+        SizeTable::from_text(&files.text(name, LARGEST_SIZES_FILE)?).map_err(named)?;
+    files
+        .doubts
+        .extend(doubt.map(|doubt| format!("{name} {doubt}")));
+    Ok(table)
+}
