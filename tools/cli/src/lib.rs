@@ -34,6 +34,7 @@ mod report;
 mod run;
 mod supervisor;
 mod trace;
+mod view;
 
 use std::process::ExitCode;
 

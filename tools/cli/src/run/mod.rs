@@ -13,9 +13,10 @@ use wmax_lab::model::published::EXPERIMENTS;
 use wmax_lab::net;
 use wmax_lab::results::Mode;
 use wmax_lab::scenario::{Builtin, Experiment, Source};
-use wmax_lab::sweep::{Document, Options, Pcap, Shard, Sweep};
+use wmax_lab::sweep::{Document, Options, Placement, Shard, Sweep};
 use wmax_lab::text::counted;
 
+use crate::view::{self, ViewArgs};
 use crate::{failure, interrupt, outfile, output, path, progress};
 
 const EXAMPLES: &str = "\
@@ -23,8 +24,9 @@ Examples:
   wmax run --list                             the scenarios that are built in
   wmax run starter --sim                      simulate one of them
   wmax run starter --show > my.toml           start a file of your own
-  wmax run my.toml --out results              run it live, and keep JSON, CSV and a report
+  wmax run my.toml --out results              run it live, and keep JSON, CSV, a report and figures
   wmax run my.toml --sim --set link.rtt=80ms --repeats 10
+  wmax run my.toml --sim --out results --trace  also plot each algorithm's own values
   parallel wmax run my.toml --sim --out results --shard {}/4 ::: 1 2 3 4 && wmax report results";
 
 /// Progress is counted in parts of this, which are fine enough for the longest sweep.
@@ -40,7 +42,7 @@ pub(crate) struct Args {
     /// Run on a virtual clock: no privilege, and the same output every time
     #[arg(long)]
     sim: bool,
-    /// Keep each run here, with JSON, CSV and an HTML report; run again to resume
+    /// Keep each run here, with JSON, CSV, an HTML report and SVG figures; run again to resume
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Print one JSON document in place of the summary
@@ -52,6 +54,10 @@ pub(crate) struct Args {
     /// Capture packet headers at the senders, into FILE or beside each run under --out
     #[arg(long, value_name = "FILE")]
     pcap: Option<Option<PathBuf>>,
+    /// Write each change of a wmax flow's window as CSV, with the algorithm's own values, into FILE
+    /// or beside each run under --out
+    #[arg(long, value_name = "FILE")]
+    trace: Option<Option<PathBuf>>,
     /// Override a setting, such as link.rate=1Gbit or flow.2.cc=bbr; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
     set: Vec<(String, String)>,
@@ -64,7 +70,7 @@ pub(crate) struct Args {
     /// How many runs to make at once [default: one per core, or one per four cores when live]
     #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     jobs: Option<u16>,
-    /// Replace the results that --out or --pcap already holds; interrupted, the same command resumes
+    /// Replace the results that --out, --pcap or --trace already holds; interrupted, the same command resumes
     #[arg(long)]
     force: bool,
     /// Only check the scenario, and say how many runs it makes
@@ -76,6 +82,8 @@ pub(crate) struct Args {
     /// List the built-in scenarios
     #[arg(long, exclusive = true)]
     list: bool,
+    #[command(flatten)]
+    view: ViewArgs,
 }
 
 fn setting(text: &str) -> Result<(String, String), &'static str> {
@@ -99,6 +107,7 @@ pub(crate) fn run(args: Args, registry: &Registry) -> Result<ExitCode> {
     let options = options(&args)?;
     let experiment = source(path, &args)?.parse(registry)?;
     path::warn(&experiment);
+    (options.view.check(&experiment)).map_err(|error| failure::usage(error.to_string()))?;
     if args.sim {
         experiment.check_simulated()?;
     }
@@ -151,19 +160,27 @@ fn source(path: &Path, args: &Args) -> Result<Source> {
 }
 
 fn options(args: &Args) -> Result<Options> {
-    let named = args.out.iter().chain(args.pcap.iter().flatten());
+    let files = Vec::from_iter([&args.pcap, &args.trace].into_iter().flatten().flatten());
+    let named = args.out.iter().chain(files.iter().copied());
     named
         .map(PathBuf::as_path)
         .try_for_each(outfile::refuse_dash)?;
-    let pcap = match &args.pcap {
-        None => Pcap::None,
-        Some(Some(path)) => Pcap::File(path.clone()),
-        Some(None) if args.out.is_some() => Pcap::WithResults,
-        Some(None) => {
-            return Err(failure::usage(
-                "--pcap has nowhere to write\ngive it a file name, or add --out DIR",
-            ));
-        }
+    if let [pcap, trace] = files[..] {
+        outfile::refuse_same(pcap, trace)?;
+    }
+    if let Some(scenario) = args.scenario.as_ref().filter(|path| path.is_file()) {
+        (files.iter()).try_for_each(|file| outfile::refuse_same(scenario, file))?;
+    }
+    if args.view.is_given() && args.out.is_none() {
+        return Err(failure::usage("plots have nowhere to go\nadd --out DIR"));
+    }
+    let placement = |flag: &str, value: &Option<Option<PathBuf>>| match value {
+        None => Ok(Placement::None),
+        Some(Some(path)) => Ok(Placement::File(path.clone())),
+        Some(None) if args.out.is_some() => Ok(Placement::WithResults),
+        Some(None) => Err(failure::usage(format!(
+            "{flag} has nowhere to write\ngive it a file name, or add --out DIR"
+        ))),
     };
     Ok(Options {
         mode: if args.sim { Mode::Sim } else { Mode::Live },
@@ -171,7 +188,9 @@ fn options(args: &Args) -> Result<Options> {
         jobs: args.jobs.and_then(|jobs| NonZero::new(jobs.into())),
         out: args.out.clone(),
         replace: args.force,
-        pcap,
+        pcap: placement("--pcap", &args.pcap)?,
+        trace: placement("--trace", &args.trace)?,
+        view: args.view.view()?,
     })
 }
 
@@ -195,6 +214,7 @@ fn execute(experiment: &Experiment, options: Options) -> Result<Document> {
         true => "they are from an interrupted --force, so delete the folder to start afresh",
         false => "--force starts afresh",
     };
+    let is_traced = options.trace != Placement::None;
     let sweep = Sweep::prepare(experiment, options)?;
     let (stored, pending) = (sweep.stored_runs(), sweep.pending_runs());
     if stored > 0 {
@@ -206,6 +226,18 @@ fn execute(experiment: &Experiment, options: Options) -> Result<Document> {
             "warning: --pcap captures only new runs, so it leaves out {}\n  \
              to make them again with captures, use --force or another folder",
             counted(missing, "finished run")
+        );
+    }
+    if let missing @ 1.. = sweep.missing_traces() {
+        note!(
+            "warning: --trace traces only new runs, so it leaves out {}\n  \
+             to make them again with traces, use --force or another folder",
+            counted(missing, "finished run")
+        );
+    }
+    if is_traced && experiment.check_simulated().is_err() {
+        note!(
+            "warning: --trace leaves out any flow that the kernel sends, since it reports no events"
         );
     }
     let stop = interrupt::watch();
@@ -235,6 +267,14 @@ fn conclude(experiment: &Experiment, document: &Document, args: &Args) -> ExitCo
     if let Some(dir) = args.out.as_ref().filter(|_| !runs.is_empty()) {
         let page = dir.join(shard.file_prefix() + "report.html");
         note!("The report is {}", page.display());
+    }
+    view::warn_of_kept(&document.figures);
+    if document.runs_without_transfers > 0 {
+        note!(
+            "warning: there is no transfers.csv, because the folder lacks the transfers of {}\n  \
+             earlier versions did not keep them; --force makes the runs again",
+            counted(document.runs_without_transfers, "run")
+        );
     }
     let unreliable = runs.iter().filter(|run| !run.link.reliable).count();
     if unreliable > 0 {

@@ -97,3 +97,27 @@ fn runs_share_a_machine_without_meeting() {
         assert!(flow["bytes"].as_u64().unwrap() > 0 && flow["error"].is_null());
     }
 }
+
+#[test]
+fn a_trace_has_the_flows_that_wmax_sends_from_either_host() {
+    if !net::available() {
+        return;
+    }
+    let folder = folder();
+    let scenario = SCENARIO.replace("}]", "}, { cc = 'bbr', reverse = true, start = '200ms' }]");
+    fs::write(folder.path().join("live.toml"), scenario).unwrap();
+    let process = Process::start(wmax("run live.toml --trace t.csv").current_dir(&folder));
+    let trace = || fs::read_to_string(folder.path().join("t.csv")).unwrap_or_default();
+    let has_rows = |trace: String| trace.contains(",1,ack,cubic,") && trace.contains(",3,ack,bbr,");
+    eventually("rows of both flows", || has_rows(trace()));
+    process.signal(Signal::INT);
+    process.finish().failure(1, &["that the kernel sends"]);
+
+    for row in trace().lines().skip(1) {
+        let cells = Vec::from_iter(row.split(','));
+        match (cells[1], cells[3]) {
+            ("3", "bbr") => assert!(cells[0].parse::<f64>().unwrap() > 0.2, "{row}"),
+            flow => assert_eq!(flow, ("1", "cubic")),
+        }
+    }
+}

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod figures;
 mod files;
 mod links;
 mod log;
@@ -10,8 +11,10 @@ mod outputs;
 mod report;
 mod results;
 mod sweeps;
+mod tables;
 mod terminal;
 mod totals;
+mod traces;
 mod traffic;
 
 use std::fs;

@@ -127,7 +127,12 @@ impl Host {
 
     /// Starts a wmax stack at [`wmax_address`](Self::wmax_address), on a packet socket.
     pub fn start_wmax(&self) -> io::Result<Network> {
-        let builder = Network::builder().address(self.wmax_address(), 24);
+        self.start_wmax_from(Network::builder())
+    }
+
+    /// The same, with what `builder` has already been told.
+    pub(crate) fn start_wmax_from(&self, builder: wmax::Builder) -> io::Result<Network> {
+        let builder = builder.address(self.wmax_address(), 24);
         let mut limits = wmax::stack::Limits::default();
         limits.half_open = crate::workload::MAX_HALF_OPEN;
         // The path is usually cut first, and then closed connections have nothing to wait for.

@@ -13,6 +13,7 @@ pub(super) struct Axis {
     pub label: String,
     pub logarithmic: bool,
     pub includes_zero: bool,
+    pub has_margin: bool,
     pub range: [Option<f64>; 2],
     /// Data beyond the range are cut off, and not drawn at the edge.
     pub is_cropped: bool,

@@ -198,7 +198,11 @@ fn fit(chart: &Chart, across: u32, up: u32) -> (Scale<'_>, Scale<'_>) {
     let bands = chart.bands.iter().flat_map(|band| &band.1);
     let markers = markers.chain(bands.flat_map(|&(from, to)| [from, to]));
     let dotted = chart.series.iter().any(|series| series.dotted);
-    let margin = if dotted { 0.04 } else { 0.0 };
+    let margin = if dotted || chart.x.has_margin {
+        0.04
+    } else {
+        0.0
+    };
     let values = points.map(|point| point.0).chain(markers);
     let x = chart.x.fit(values, across.max(2) as usize, margin);
 

@@ -125,10 +125,17 @@ impl Chart {
         self
     }
 
+    /// Leaves room beyond the data on the x axis, as a chart with dots does anyway.
+    pub fn with_x_margin(mut self) -> Self {
+        self.x.has_margin = true;
+        self
+    }
+
     /// Labels the x axis at these values, if they have room, in place of round ones.
     pub fn x_ticks(mut self, values: impl IntoIterator<Item = f64>) -> Self {
         self.x.marked = values.into_iter().collect();
         self.x.marked.sort_by(f64::total_cmp);
+        self.x.marked.dedup();
         self
     }
 

@@ -10,6 +10,7 @@ mod transfers;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use wmax::cc::Algorithm;
@@ -26,6 +27,7 @@ use crate::results::{
     BackgroundResult, FORMAT, FlowKind, Mode, RunResult, Swap, fairness, jain, measured_bits,
 };
 use crate::scenario::Scenario;
+use crate::trace::RunTrace;
 use crate::workload::{Stamp, Transfer, Workload};
 
 /// Flows are read this often for their means and percentiles, unless there are many.
@@ -40,6 +42,8 @@ pub struct Files {
     pub pcap: Option<PathBuf>,
     /// A CSV table with a row for each transfer, in the order in which they end.
     pub transfers: Option<PathBuf>,
+    /// The records of the flows that wmax's TCP sends. Its owner finishes it after the run.
+    pub trace: Option<Arc<RunTrace>>,
 }
 
 /// One of the [`Files`] could not be written.

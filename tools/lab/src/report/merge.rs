@@ -1,6 +1,7 @@
 //! Gathers stored runs from many places, and says what is missing or doubtful among them.
 
 use std::collections::BTreeSet;
+use std::hash::Hasher;
 use std::path::Path;
 
 use crate::results::store::{self, StoreError};
@@ -62,6 +63,18 @@ fn same_experiment(a: &RunResult, b: &RunResult) -> bool {
 
 pub(super) fn experiments(runs: &[RunResult]) -> impl Iterator<Item = &[RunResult]> {
     runs.chunk_by(same_experiment)
+}
+
+/// Tells these runs from any others, also from a second live run of the same scenario.
+pub(super) fn checksum(runs: &[RunResult]) -> String {
+    let mut hasher = siphasher::sip::SipHasher13::new();
+    for run in runs {
+        let place = (&run.experiment, &run.name, &run.version, run.mode, run.run);
+        let bytes = Vec::from_iter(run.flows.iter().map(|flow| flow.bytes));
+        let outcome = (run.utilization, run.link.mean_queue_ms, run.link.drops);
+        hasher.write(format!("{place:?}{bytes:?}{outcome:.9?}").as_bytes());
+    }
+    format!("{:016x}", hasher.finish())
 }
 
 /// What a reader must know before trusting these runs, in one sentence each.

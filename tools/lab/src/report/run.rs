@@ -1,54 +1,47 @@
-//! The part of a report that shows one run.
+//! The totals and tables of one run.
 
-use std::collections::BTreeMap;
-
+use super::names::{link_names, source_names};
 use super::{number, optional};
 use crate::html::{Page, Tone};
-use crate::plot::{Chart, Series};
-use crate::results::{FlowResult, FlowSample, LinkSample, Mode, RunResult, StackKind, table_name};
+use crate::results::{FlowKind, FlowResult, LinkResult, Mode, RunResult, TransferSummary};
 use crate::text::{Column, Table};
 
-/// Beyond this many flows, charts over time show the mean of each `[[flow]]` table.
-const MOST_LINES: usize = 12;
 const MOST_ERRORS: usize = 5;
 
 pub(super) fn add_totals(page: &mut Page, run: &RunResult) {
-    let goodput: f64 = run.total_goodput();
-    let (utilization, queue) = (100.0 * run.utilization, run.link.mean_queue_ms);
-    let mut figures = vec![
-        (
-            "Goodput of all flows",
-            format!("{} Mbit/s", number(goodput / 1e6)),
-        ),
-        ("Utilization", format!("{}%", number(utilization))),
-        ("Jain's fairness", number(run.jain)),
-        ("Mean wait of a packet", format!("{} ms", number(queue))),
-        ("Drops", run.link.drops.to_string()),
-    ];
-    let waits = [
-        ("Median wait", run.link.p50_queue_ms),
-        ("95% waited at most", run.link.p95_queue_ms),
-        ("99% waited at most", run.link.p99_queue_ms),
-    ];
-    figures.extend(
-        waits
-            .into_iter()
-            .filter_map(|(name, wait)| Some((name, format!("{} ms", number(wait?))))),
-    );
-    if run.link.marks > 0 {
-        figures.push(("ECN marks", run.link.marks.to_string()));
+    let goodput = format!("{} Mbit/s", number(run.total_goodput() / 1e6));
+    let mut figures = Vec::new();
+    if run.flows.iter().any(|flow| flow.kind != FlowKind::Ping) {
+        figures.push(("Goodput of all flows", goodput));
+        figures.push(("Jain's fairness", number(run.jain)));
     }
-    page.figures(figures).table(&flow_table(&run.flows));
+    if run.all_links().len() == 1 {
+        figures.extend(link_figures(run));
+    }
+    page.figures(figures);
+    if run.all_links().len() > 1 {
+        page.table(&link_table(run));
+    }
+    if !run.flows.is_empty() {
+        page.table(&flow_table(run));
+    }
     page.paragraph(
-        "Waits are in the bottleneck's queue, over packets. A flow's goodput, mean window, mean RTT \
-         and p99 RTT are over the time that it ran, so a long stall weighs more than its few packets.",
+        "Waits are in a link's queue, over packets. A flow's goodput, mean window, mean RTT \
+         and p99 RTT are over the time that it ran, so a long stall weighs more than its few \
+         packets. A ping's are over the probes that came back.",
     );
+    if !run.transfer_groups.is_empty() {
+        page.table(&transfer_table(run)).paragraph(
+            "Completion times and slowdowns are of the transfers that fell due after the warm-up \
+             and finished. A slowdown is a completion time over the least that the path allows.",
+        );
+    }
 
     let errors = (run.flows.iter()).filter_map(|flow| Some((&flow.name, flow.error.as_ref()?)));
     for (name, error) in errors.take(MOST_ERRORS) {
         page.notice(Tone::Bad, format!("Flow {name} failed: {error}"));
     }
-    if let Some(background) = &run.background {
+    if let Some(background) = (run.background.as_ref()).filter(|_| run.transfer_groups.is_empty()) {
         page.paragraph(format!(
             "Background traffic: {} of {} transfers finished and {} failed, at {} Mbit/s in all. \
              Completion times: mean {} ms, median {} ms, 99th percentile {} ms.",
@@ -72,7 +65,65 @@ pub(super) fn add_totals(page: &mut Page, run: &RunResult) {
     }
 }
 
-fn flow_table(flows: &[FlowResult]) -> Table {
+fn link_figures(run: &RunResult) -> Vec<(&'static str, String)> {
+    let link = &run.link;
+    let waits = [
+        ("Mean wait of a packet", Some(link.mean_queue_ms)),
+        ("Median wait", link.p50_queue_ms),
+        ("95% waited at most", link.p95_queue_ms),
+        ("99% waited at most", link.p99_queue_ms),
+    ];
+    let wait = |(name, wait): (_, Option<f64>)| Some((name, format!("{} ms", number(wait?))));
+    let mut figures = vec![(
+        "Utilization",
+        format!("{}%", number(100.0 * run.utilization)),
+    )];
+    figures.extend(waits.into_iter().filter_map(wait));
+    figures.push(("Drops", link.drops.to_string()));
+    figures.extend((link.marks > 0).then(|| ("ECN marks", link.marks.to_string())));
+    figures
+}
+
+fn link_table(run: &RunResult) -> Table {
+    let columns: &[Column<(String, &LinkResult)>] = &[
+        ("Link", |(name, _)| name.clone()),
+        ("Rate (Mbit/s)", |(_, link)| number(link.rate_bps / 1e6)),
+        ("Utilization (%)", |(_, link)| percent(link.utilization)),
+        ("Mean wait (ms)", |(_, link)| number(link.mean_queue_ms)),
+        ("Median wait (ms)", |(_, link)| optional(link.p50_queue_ms)),
+        ("p99 wait (ms)", |(_, link)| optional(link.p99_queue_ms)),
+        ("Drops", |(_, link)| link.drops.to_string()),
+        ("ECN marks", |(_, link)| link.marks.to_string()),
+    ];
+    let links = Vec::from_iter(link_names(run).into_iter().zip(run.all_links()));
+    Table::of(&links, columns)
+}
+
+fn transfer_table(run: &RunResult) -> Table {
+    let columns: &[Column<(&str, &TransferSummary)>] = &[
+        ("Transfers of", |(name, _)| name.to_string()),
+        ("Due", |(_, all)| all.started.to_string()),
+        ("Finished", |(_, all)| all.completed.to_string()),
+        ("Failed", |(_, all)| all.failed.to_string()),
+        ("Mean time (ms)", |(_, all)| optional(all.mean_fct_ms)),
+        ("Median (ms)", |(_, all)| optional(all.p50_fct_ms)),
+        ("p99 (ms)", |(_, all)| optional(all.p99_fct_ms)),
+        ("Mean slowdown", |(_, all)| optional(all.mean_slowdown)),
+        ("p99 slowdown", |(_, all)| optional(all.p99_slowdown)),
+    ];
+    let names = source_names(std::slice::from_ref(run));
+    let name = |all: &TransferSummary| names.get(all.group?);
+    let groups = run.transfer_groups.iter();
+    let groups = groups.map(|all| (name(all).map_or("", String::as_str), all));
+    Table::of(&Vec::from_iter(groups), columns)
+}
+
+fn percent(share: Option<f64>) -> String {
+    optional(share.map(|share| 100.0 * share))
+}
+
+fn flow_table(run: &RunResult) -> Table {
+    let flows = &run.flows;
     let mut columns: Vec<Column<FlowResult>> = vec![
         ("Flow", |flow| flow.name.clone()),
         ("Algorithm", |flow| {
@@ -87,130 +138,21 @@ fn flow_table(flows: &[FlowResult]) -> Table {
         ("Retransmits", |flow| flow.retransmits.to_string()),
         ("Timeouts", |flow| flow.timeouts.to_string()),
     ];
+    if run.all_links().len() > 1 {
+        columns.insert(3, ("Path", |flow| flow.path.join(" → ")));
+    }
+    if flows.iter().any(|flow| flow.loss.is_some()) {
+        columns.push(("Lost (%)", |flow| percent(flow.loss)));
+    }
+    if flows.iter().any(|flow| flow.mean_delay_ms.is_some()) {
+        columns.push(("Mean one-way delay (ms)", |flow| {
+            optional(flow.mean_delay_ms)
+        }));
+    }
     if flows.iter().any(|flow| flow.completion_s.is_some()) {
         columns.push(("Took (s)", |flow| optional(flow.completion_s)));
     }
     Table::of(flows, &columns)
-}
-
-pub(super) fn add_charts(page: &mut Page, run: &RunResult) {
-    let chart = |title, unit| over_time(run, title, unit);
-    let link =
-        |value: fn(&LinkSample) -> f64| run.link.series.iter().map(move |at| (at.t, value(at)));
-
-    let windows = chart("Congestion window", "Segments");
-    page.chart(&flow_lines(run, windows, |at| at.cwnd));
-    let capacity = Series::line("link capacity", link(|at| at.capacity_bps / 1e6));
-    let goodput = flow_lines(run, chart("Goodput", "Mbit/s"), |at| at.goodput_bps / 1e6);
-    page.chart(&goodput.series(capacity.dashed().grey()));
-    page.paragraph("Goodput passes the capacity when a repaired loss releases the data behind it.");
-    let rtts = chart("Round-trip time", "ms");
-    page.chart(&flow_lines(run, rtts, |at| at.rtt_ms));
-
-    let drops = run.link.series.iter().filter(|at| at.drops > 0);
-    let queue = chart("Queue at the bottleneck", "Wait (ms)")
-        .series(Series::line("mean wait", link(|at| at.queue_ms)))
-        .series(Series::scatter(
-            "packets dropped",
-            drops.map(|at| (at.t, at.queue_ms)),
-        ));
-    page.chart(&queue);
-    if run.flows.len() > 1 {
-        let fairness = chart("Fairness of the running flows", "Jain's index").y_range(0.0, 1.05);
-        page.chart(&fairness.series(Series::line("", link(|at| at.jain))));
-    }
-    page.chart(&throughput_against_delay(run));
-}
-
-fn over_time(run: &RunResult, title: &str, unit: &str) -> Chart {
-    let mut chart = Chart::new(title, "Time (s)", unit).size(920, 280);
-    if run.warmup_s > 0.0 {
-        chart = chart.marker(run.warmup_s, "warm-up ends");
-    }
-    for swap in run.flows.iter().flat_map(|flow| &flow.swaps) {
-        chart = chart.marker(swap.t, format!("to {}", swap.cc));
-    }
-    chart.x_range(0.0, run.duration_s)
-}
-
-fn flow_lines(run: &RunResult, chart: Chart, value: fn(&FlowSample) -> f64) -> Chart {
-    let line = |flows: &[FlowResult]| {
-        // Times are never negative, so their bits sort as they do.
-        let mut sums: BTreeMap<u64, (f64, f64)> = BTreeMap::new();
-        for sample in flows.iter().flat_map(|flow| &flow.series) {
-            let (sum, count) = sums.entry(sample.t.to_bits()).or_default();
-            (*sum, *count) = (*sum + value(sample), *count + 1.0);
-        }
-        let means = sums
-            .into_iter()
-            .map(|(t, (sum, count))| (f64::from_bits(t), sum / count));
-        match flows {
-            [_] => Series::line(name_of(flows), means),
-            _ => Series::line(format!("{}, mean", name_of(flows)), means),
-        }
-    };
-    bundles(run).map(line).fold(chart, Chart::series)
-}
-
-/// Each flow alone; or, where they are many, those of each `[[flow]]` table.
-fn bundles(run: &RunResult) -> impl Iterator<Item = &[FlowResult]> {
-    let crowded = run.flows.len() > MOST_LINES;
-    run.flows
-        .chunk_by(move |a, b| crowded && a.group == b.group)
-}
-
-fn name_of(flows: &[FlowResult]) -> String {
-    match flows {
-        [flow] => format!("{} ({})", flow.name, group_name(1, &flow.cc, flow.stack)),
-        _ => named(
-            table_name(flows),
-            group_name(flows.len(), &flows[0].cc, flows[0].stack),
-        ),
-    }
-}
-
-/// The user's name for some flows, if they have one, with what they are.
-pub(super) fn named(name: Option<&str>, description: String) -> String {
-    match name {
-        Some(name) => format!("{name} ({description})"),
-        None => description,
-    }
-}
-
-pub(super) fn group_name(count: usize, cc: &str, stack: StackKind) -> String {
-    let name = match stack {
-        StackKind::Wmax => cc.to_owned(),
-        StackKind::Kernel => format!("kernel {cc}"),
-    };
-    if count == 1 {
-        name
-    } else {
-        format!("{count} × {name}")
-    }
-}
-
-/// One dot for each sample after the warm-up; or, in a crowd, for each flow's mean.
-fn throughput_against_delay(run: &RunResult) -> Chart {
-    let dots = |flows: &[FlowResult]| match flows {
-        [flow] => {
-            let measured = flow.series.iter().filter(|at| at.t > run.warmup_s);
-            Series::scatter(
-                name_of(flows),
-                measured.map(|at| (at.rtt_ms, at.goodput_bps / 1e6)),
-            )
-        }
-        _ => {
-            let mean = |flow: &FlowResult| Some((flow.mean_rtt_ms?, flow.goodput_bps / 1e6));
-            Series::scatter(name_of(flows), flows.iter().filter_map(mean))
-        }
-    };
-    let chart = delay_chart().marker(run.link.rtt_ms, "empty queue");
-    bundles(run).map(dots).fold(chart, Chart::series)
-}
-
-pub(super) fn delay_chart() -> Chart {
-    let title = "Throughput against delay (up and to the left is better)";
-    Chart::new(title, "Round-trip time (ms)", "Goodput (Mbit/s)")
 }
 
 pub(super) fn add_scenario(page: &mut Page, run: &RunResult) {

@@ -1,261 +1,97 @@
-//! The part of a report that compares the points of a sweep, with confidence intervals.
-
-use std::collections::HashSet;
+//! The table that compares the points of a sweep, with confidence intervals.
 
 use super::estimate;
-use super::run::{delay_chart, group_name, named};
+use super::names::table_names;
 use crate::html::Page;
-use crate::plot::{Chart, Series};
-use crate::results::{self, Estimate, GroupSummary, PointSummary, RunResult, summarize};
+use crate::results::{
+    Estimate, FlowKind, GroupSummary, LinkSummary, PointSummary, RunResult, summarize,
+};
 use crate::text::Table;
-use crate::units;
 
-/// Values that span this ratio or more get a logarithmic axis.
-const LOGARITHMIC_RATIO: f64 = 16.0;
-/// Each of the first so many `[[flow]]` tables gets a column and a chart.
-const MOST_GROUPS: usize = 6;
-/// Up to this many dots of throughput against delay each get a colour and a name.
-const MOST_NAMED_DOTS: usize = 8;
+/// Each of the first so many links and `[[flow]]` tables gets columns.
+const MOST_PARTS: usize = 6;
 
 pub(super) fn add_summary(page: &mut Page, runs: &[RunResult]) {
     let points = Vec::from_iter(summarize(runs).into_iter().map(PointSummary::for_display));
-    let groups = points.iter().map(|point| point.groups.len()).max();
-    let names: Vec<String> = (0..groups.unwrap_or(0).min(MOST_GROUPS))
-        .map(|group| name_across(&points, group))
-        .collect();
     page.heading("Summary");
     if points.iter().any(|point| point.utilization.ci95.is_some()) {
         page.paragraph("Means over the repeats, with 95% confidence intervals.");
     }
-    page.table(&table(&points, &names));
+    page.table(&table(&points, &table_names(runs)));
     page.paragraph(
         "The goodput of several flows is their total, from the first one's start to the last one's \
          end. Their RTT and completion time are means over flows. Waits in the queue are over packets.",
     );
+}
 
-    let Some(axis) = SweptAxis::choose(&points) else {
-        return;
-    };
-    page.chart(&axis.chart("Utilization", "%", 100.0, |point| Some(point.utilization)));
-    for (group, name) in names.iter().enumerate() {
-        let goodput = |point: &PointSummary| Some(point.groups.get(group)?.goodput_bps);
-        page.chart(&axis.chart(&format!("Goodput of {name}"), "Mbit/s", 1e-6, goodput));
-        let completion = |point: &PointSummary| point.groups.get(group)?.completion_s;
-        if points.iter().any(|point| completion(point).is_some()) {
-            page.chart(&axis.chart(
-                &format!("Mean completion time of {name}"),
-                "s",
-                1.0,
-                completion,
+/// A heading, and an estimate at each point with what turns it into the heading's unit.
+type Figure = (String, Box<dyn Fn(&PointSummary) -> Option<Estimate>>, f64);
+
+/// Those that no point has are left out.
+fn figures(points: &[PointSummary], groups: &[String]) -> Vec<Figure> {
+    let mut all: Vec<Figure> = Vec::new();
+    let links = &points[0].links;
+    for (index, link) in links.iter().enumerate().take(MOST_PARTS) {
+        let mut add = |words, unit, scale, value: fn(&LinkSummary) -> Option<Estimate>| {
+            let heading = match links.len() {
+                1 => format!("{words} ({unit})"),
+                _ => format!("{words} at {} ({unit})", link.name),
+            };
+            all.push((
+                heading,
+                Box::new(move |point| value(point.links.get(index)?)),
+                scale,
             ));
-        }
+        };
+        add("Utilization", "%", 100.0, |link| Some(link.utilization));
+        add("Mean wait", "ms", 1.0, |link| Some(link.mean_queue_ms));
+        add("p99 wait", "ms", 1.0, |link| link.p99_queue_ms);
     }
-    if runs.iter().any(|run| run.flows.len() > 1) {
-        page.chart(&axis.chart("Fairness", "Jain's index", 1.0, |point| Some(point.jain)));
+    if !groups.is_empty() {
+        all.push(("Jain".into(), Box::new(|point| Some(point.jain)), 1.0));
     }
-    let queue = |point: &PointSummary| Some(point.mean_queue_ms);
-    page.chart(&axis.chart("Queue at the bottleneck", "Mean wait (ms)", 1.0, queue));
-    if has_background(&points) {
-        let title = "Median completion time of background transfers";
-        page.chart(&axis.chart(title, "ms", 1.0, |point| point.p50_fct_ms));
+    for (index, name) in groups.iter().enumerate().take(MOST_PARTS) {
+        let mut add = |words, scale, value: fn(&GroupSummary) -> Option<Estimate>| {
+            let value = Box::new(move |point: &PointSummary| value(point.groups.get(index)?));
+            all.push((format!("{words} of {name}"), value, scale));
+        };
+        add("Mbit/s", 1e-6, |group| {
+            (!is_ping(group)).then_some(group.goodput_bps)
+        });
+        add("Mean RTT (ms)", 1.0, |group| {
+            group.mean_rtt_ms.filter(|_| is_ping(group))
+        });
+        add("p99 RTT (ms)", 1.0, |group| {
+            group.p99_rtt_ms.filter(|_| is_ping(group))
+        });
+        add("Loss (%)", 100.0, |group| group.loss);
+        add("Completion (s)", 1.0, |group| group.completion_s);
+        add("p50 completion (ms)", 1.0, |group| group.p50_fct_ms);
+        add("p99 completion (ms)", 1.0, |group| group.p99_fct_ms);
     }
-    page.chart(&throughput_against_delay(&points));
-}
-
-fn has_background(points: &[PointSummary]) -> bool {
-    points.iter().any(|point| point.p50_fct_ms.is_some())
-}
-
-fn name_of(group: &GroupSummary) -> String {
-    named(group.name.as_deref(), description(group))
-}
-
-fn description(group: &GroupSummary) -> String {
-    group_name(group.count, &group.cc, group.stack)
-}
-
-/// A `[[flow]]` table's name or number, with its algorithm unless the sweep varies that.
-fn name_across(points: &[PointSummary], group: usize) -> String {
-    let groups = points.iter().filter_map(|point| point.groups.get(group));
-    let name = match distinct(groups.clone().map(|group| group.name.as_deref()))[..] {
-        [Some(name)] => name.to_owned(),
-        _ => format!("flow {}", group + 1),
+    let mut add = |words, value: fn(&PointSummary) -> Option<Estimate>| {
+        all.push((format!("Background {words}"), Box::new(value), 1.0));
     };
-    match &distinct(groups.map(description))[..] {
-        [description] => format!("{name} ({description})"),
-        _ => name,
-    }
+    add("p50 (ms)", |point| point.p50_fct_ms);
+    add("p99 (ms)", |point| point.p99_fct_ms);
+    add("mean slowdown", |point| point.mean_slowdown);
+    all.retain(|(_, value, _)| points.iter().any(|point| value(point).is_some()));
+    all
+}
+
+fn is_ping(group: &GroupSummary) -> bool {
+    group.kind == FlowKind::Ping
 }
 
 fn table(points: &[PointSummary], groups: &[String]) -> Table {
+    let figures = figures(points, groups);
     let keys = points[0].point.iter().map(|setting| setting.key.clone());
-    let fixed = [
-        "Repeats",
-        "Utilization (%)",
-        "Jain",
-        "Mean wait (ms)",
-        "p99 wait (ms)",
-    ]
-    .map(String::from);
-    let goodputs = groups.iter().map(|name| format!("Mbit/s of {name}"));
-    let timed = if has_background(points) { 2 } else { 0 };
-    let times = ["Background p50 (ms)", "Background p99 (ms)"].map(String::from);
-    let times = times.into_iter().take(timed);
-    let mut table = Table::new(keys.chain(fixed).chain(goodputs).chain(times));
+    let headings = figures.iter().map(|(heading, ..)| heading.clone());
+    let mut table = Table::new(keys.chain(["Repeats".into()]).chain(headings));
     for point in points {
         let values = point.point.iter().map(|setting| setting.value.clone());
-        let fixed = [
-            point.repeats.to_string(),
-            estimate(Some(point.utilization), 100.0),
-            estimate(Some(point.jain), 1.0),
-            estimate(Some(point.mean_queue_ms), 1.0),
-            estimate(point.p99_queue_ms, 1.0),
-        ];
-        let goodput = |group: usize| Some(point.groups.get(group)?.goodput_bps);
-        let goodputs = (0..groups.len()).map(|group| estimate(goodput(group), 1e-6));
-        let times = [point.p50_fct_ms, point.p99_fct_ms].map(|time| estimate(time, 1.0));
-        let times = times.into_iter().take(timed);
-        table.row(values.chain(fixed).chain(goodputs).chain(times));
+        let figures = (figures.iter()).map(|(_, value, scale)| estimate(value(point), *scale));
+        table.row(values.chain([point.repeats.to_string()]).chain(figures));
     }
     table
-}
-
-/// One dot for each `[[flow]]` table at each point. Where they are many, they go by algorithm.
-fn throughput_against_delay(points: &[PointSummary]) -> Chart {
-    let few = points.iter().map(|point| point.groups.len()).sum::<usize>() <= MOST_NAMED_DOTS;
-    let mut dots = Vec::new();
-    for point in points {
-        for group in &point.groups {
-            let name = match few {
-                true => format!("{} at {}", name_of(group), point.label()),
-                false => name_of(group),
-            };
-            let goodput = group.goodput_bps.mean / 1e6;
-            dots.extend(group.mean_rtt_ms.map(|rtt| (name, (rtt.mean, goodput))));
-        }
-    }
-    let series = |name: &String| {
-        let members = dots.iter().filter(|(other, _)| other == name);
-        Series::scatter(name, members.map(|&(_, dot)| dot))
-    };
-    let names = distinct(dots.iter().map(|(name, _)| name)).into_iter();
-    names.map(series).fold(delay_chart(), Chart::series)
-}
-
-/// The swept key that goes along the x axis. Each mix of the other keys gets a line.
-struct SweptAxis<'a> {
-    points: &'a [PointSummary],
-    key: &'a str,
-    values: Vec<&'a str>,
-    /// The unit and each value as a number, if all are quantities of one kind.
-    numbers: Option<(&'static str, Vec<f64>)>,
-}
-
-impl<'a> SweptAxis<'a> {
-    /// Prefers a quantity to a list of names, and then the key with the most values.
-    fn choose(points: &'a [PointSummary]) -> Option<Self> {
-        let axes = points[0].point.iter().map(|setting| {
-            let key = setting.key.as_str();
-            let values = distinct(points.iter().filter_map(|point| value_of(point, key)));
-            let numbers = quantities(&values);
-            SweptAxis {
-                points,
-                key,
-                values,
-                numbers,
-            }
-        });
-        let varied = axes.filter(|axis| axis.values.len() > 1);
-        varied.max_by_key(|axis| (axis.numbers.is_some(), axis.values.len()))
-    }
-
-    fn chart(
-        &self,
-        title: &str,
-        unit: &str,
-        scale: f64,
-        measure: impl Fn(&PointSummary) -> Option<Estimate>,
-    ) -> Chart {
-        let labels = self.points.iter().map(|point| self.other_keys(point));
-        let labels: Vec<String> = labels.collect();
-        let line = |name: &String| {
-            let labelled = self.points.iter().zip(&labels);
-            let members = labelled.filter(|(_, label)| *label == name);
-            let mut found: Vec<(f64, Estimate)> = members
-                .filter_map(|(point, _)| Some((self.position(point)?, measure(point)?)))
-                .collect();
-            found.sort_by(|a, b| a.0.total_cmp(&b.0));
-            let means = found
-                .iter()
-                .map(|(x, estimate)| (*x, estimate.mean * scale));
-            // Nothing measured here can be negative, however wide its interval.
-            let bars = found.iter().filter_map(|&(x, Estimate { mean, ci95 })| {
-                Some((x, (mean - ci95?).max(0.0) * scale, (mean + ci95?) * scale))
-            });
-            match self.numbers {
-                Some(_) => Series::line(name, means).with_dots().with_intervals(bars),
-                None => Series::scatter(name, means).with_intervals(bars),
-            }
-        };
-        let lines = distinct(labels.iter()).into_iter().map(line);
-        lines.fold(self.empty_chart(title, unit).size(920, 300), Chart::series)
-    }
-
-    fn empty_chart(&self, title: &str, y_label: &str) -> Chart {
-        let Some((unit, numbers)) = &self.numbers else {
-            return Chart::new(title, self.key, y_label).x_categories(self.values.iter().copied());
-        };
-        let chart = Chart::new(title, format!("{}{unit}", self.key), y_label);
-        let least = numbers.iter().copied().fold(f64::INFINITY, f64::min);
-        let wide = least > 0.0 && numbers.iter().any(|x| x / least >= LOGARITHMIC_RATIO);
-        if wide { chart.log_x() } else { chart }
-    }
-
-    fn position(&self, point: &PointSummary) -> Option<f64> {
-        let value = value_of(point, self.key)?;
-        let index = self.values.iter().position(|known| *known == value)?;
-        Some((self.numbers.as_ref()).map_or(index as f64, |(_, numbers)| numbers[index]))
-    }
-
-    fn other_keys(&self, point: &PointSummary) -> String {
-        let others = point.point.iter().filter(|setting| setting.key != self.key);
-        results::label(&others.cloned().collect::<Vec<_>>())
-    }
-}
-
-fn value_of<'a>(point: &'a PointSummary, key: &str) -> Option<&'a str> {
-    let setting = point.point.iter().find(|setting| setting.key == key)?;
-    Some(&setting.value)
-}
-
-fn quantities(values: &[&str]) -> Option<(&'static str, Vec<f64>)> {
-    type Reader = fn(&str) -> Option<f64>;
-    let readers: [(&str, Reader); 6] = [
-        ("", |text| {
-            text.parse().ok().or_else(|| units::share(text).ok())
-        }),
-        (" (ms)", |text| {
-            Some(units::duration(text).ok()?.as_secs_f64() * 1e3)
-        }),
-        (" (Mbit/s)", |text| {
-            Some(units::rate(text).ok()?.bits_per_second() / 1e6)
-        }),
-        (" (bytes)", |text| Some(units::size(text).ok()? as f64)),
-        (" (BDP)", |text| {
-            text.to_lowercase().strip_suffix("bdp")?.trim().parse().ok()
-        }),
-        (" (packets)", |text| {
-            text.to_lowercase().strip_suffix("pkt")?.trim().parse().ok()
-        }),
-    ];
-    readers.into_iter().find_map(|(unit, read)| {
-        let numbers: Option<_> = values.iter().map(|value| read(value)).collect();
-        Some((unit, numbers?))
-    })
-}
-
-/// In order of first appearance.
-fn distinct<T: Clone + Eq + std::hash::Hash>(items: impl Iterator<Item = T>) -> Vec<T> {
-    let mut seen = HashSet::new();
-    items.filter(|item| seen.insert(item.clone())).collect()
 }

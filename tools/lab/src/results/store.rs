@@ -31,6 +31,9 @@ pub enum StoreError {
     /// A file is not a result.
     #[error("{0} is not a result of `wmax run`: {1}\nif it is damaged, delete it and run again")]
     Damaged(PathBuf, serde_json::Error),
+    /// A run's table of transfers could not be read.
+    #[error("cannot read {0}: {1}\nif it is damaged, delete it and its run's JSON, and run again")]
+    Transfers(PathBuf, io::Error),
     /// A file is of some other kind.
     #[error(
         "{0} is not a result of `wmax run`: it does not begin as one\ngive a folder that `wmax run --out` wrote"
@@ -64,6 +67,16 @@ pub fn write_whole(
     fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> Result<(), StoreError> {
     files::write_whole(path, fill).map_err(|error| StoreError::Write(path.into(), error))
+}
+
+/// Removes a file, if it is there.
+pub(crate) fn remove(file: &Path) -> Result<(), StoreError> {
+    match fs::remove_file(file) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            Err(StoreError::Write(file.into(), error))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// What a folder holds, in order. One that does not exist holds nothing.

@@ -2,11 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Scenario;
-use super::source::{Node, Result, normalized, suggestion};
-use super::sweep::find;
+use super::source::{Node, Result, normalized};
 use super::values::{number_in, refuse};
-use crate::results::{Metric, Point, RunResult, Setting, Subject, Unit, mean_of_all};
+use super::{Measure, Names, Scenario};
+use crate::results::{Metric, Point, RunResult, Setting, Unit, mean_of_all};
 use crate::units::{self, UnitError};
 
 type Comparison = fn(&f64, &f64) -> bool;
@@ -122,38 +121,14 @@ fn has_all(point: &[Setting], settings: &[Setting]) -> bool {
 
 impl Expectation {
     fn read(key: &str, node: &Node, scenario: &Scenario, when: Point) -> Result<Expectation> {
-        let (owner, name) = key.rsplit_once('.').unwrap_or(("", key));
-        let metric = Metric::find(name).ok_or_else(|| {
-            let names: Vec<_> = Metric::all().iter().map(|metric| metric.name).collect();
-            let cause = format!("there is no figure `{}` to expect", name.escape_debug());
-            match name {
-                "when" => node.error(
-                    "`when` is not a table",
-                    "write it as in when = { \"link.queue\" = \"codel\" }",
-                ),
-                _ => node.error(cause, suggestion(name, &names)),
-            }
-        })?;
-        let (table, member) = owner.split_once('.').unwrap_or((owner, ""));
-        let which = match (table, member, metric.subject()) {
-            ("", "", _) | ("flow" | "flows", "", Subject::Flows) => None,
-            ("background", "", Subject::Transfers) => Some(0),
-            ("link" | "background", "", Subject::Link | Subject::Transfers) => None,
-            ("link" | "links", _, Subject::Link) => {
-                Some(1 + scenario.find_link(member, node.line)?)
-            }
-            ("flow" | "flows", _, Subject::Flows | Subject::Transfers) => {
-                let names = scenario.flows.iter().map(|flow| flow.name.as_deref());
-                Some(1 + find("flow", member, names, node.line)?)
-            }
-            _ => {
-                let fix = "write the figure's name alone, or as in \"flow.1.goodput\" and \"link.2.drops\"";
-                let cause = format!("`{}` has no figure `{name}`", owner.escape_debug());
-                return Err(node.error(cause, fix));
-            }
-        };
+        if key == "when" {
+            let fix = "write it as in when = { \"link.queue\" = \"codel\" }";
+            return Err(node.error("`when` is not a table", fix));
+        }
+        let names = Names::of_scenario(scenario);
+        let Measure { metric, which, .. } = Measure::find(key, &names, node.line)?;
         let condition = node.text(key)?;
-        let bounds = bounds(condition, metric.unit, name != metric.name)
+        let bounds = bounds(condition, metric.unit, !key.ends_with(metric.name))
             .map_err(|error| node.error(format!("{key}: {}", error.cause), error.fix))?;
         Ok(Expectation {
             key: key.into(),

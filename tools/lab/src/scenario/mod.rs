@@ -9,6 +9,7 @@ mod experiment;
 mod flow;
 mod kernel;
 mod link;
+mod measure;
 mod path;
 mod read;
 mod read_background;
@@ -30,8 +31,10 @@ pub use expect::Verdict;
 pub use experiment::{Experiment, Source};
 pub use flow::{Background, Flow, Pace, TcpSettings};
 pub use link::{Bottleneck, LinkChange};
+pub(crate) use measure::{Measure, Names};
 pub use sizes::{SizeTable, Sizes};
 pub use source::Error;
+pub(crate) use source::{normalized, suggestion};
 
 pub use crate::results::{FlowKind, StackKind};
 

@@ -69,7 +69,7 @@ pub(super) enum Value {
 }
 
 /// A key or keyword in lower case, with `_` for `-`.
-pub(super) fn normalized(word: &str) -> String {
+pub(crate) fn normalized(word: &str) -> String {
     word.trim().to_lowercase().replace('-', "_")
 }
 
@@ -203,7 +203,7 @@ pub(super) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> O
 }
 
 /// The fix for a word that is not one of `known`.
-pub(super) fn suggestion(word: &str, known: &[&str]) -> String {
+pub(crate) fn suggestion(word: &str, known: &[&str]) -> String {
     let list = known.join(", ");
     match nearest(word, known.iter().copied()) {
         Some(nearest) => format!("did you mean `{nearest}`? The choices are: {list}"),

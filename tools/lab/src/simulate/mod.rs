@@ -1,6 +1,7 @@
 //! Runs a scenario in the simulator. Nothing but the scenario affects the result.
 
 mod datagrams;
+mod tracing;
 mod traffic;
 
 use std::io;
@@ -15,6 +16,7 @@ use crate::recorder::{FileError, Files, Recorder};
 use crate::results::{Mode, RunResult};
 use crate::scenario::Scenario;
 use crate::workload::{MAX_HALF_OPEN, Workload};
+use tracing::Tracing;
 use traffic::Traffic;
 
 /// Background traffic would fill the stacks' tables with ended connections, and slow every look-up.
@@ -69,18 +71,27 @@ pub fn run(
     let capture = capture.transpose().map_err(FileError::of(pcap))?;
     let recorder = Recorder::new(scenario, &workload, Mode::Sim, files)?;
     let mut traffic = Traffic::new(&workload, recorder, &mut sim)?;
+    let tracing = (files.trace.as_ref()).map(|trace| Tracing::new(trace, scenario));
+    traffic.tracing.clone_from(&tracing);
+    let run_until = |time, sim: &mut Simulator, traffic: &mut Traffic| {
+        let mut run = |sim: &mut Simulator, end| sim.run_with(end, traffic);
+        match &tracing {
+            Some(tracing) => tracing.run(sim, Instant::ZERO + time, run),
+            None => run(sim, Instant::ZERO + time),
+        }
+    };
 
     while let Some(probe) = traffic.recorder.next_probe() {
         while let due = [workload.timetable.next_time(), traffic.next_wake()]
             && let Some(due) = due.into_iter().flatten().min().filter(|&time| time < probe)
         {
-            sim.run_with(Instant::ZERO + due, &mut traffic);
+            run_until(due, &mut sim, &mut traffic);
             while let Some(action) = workload.timetable.pop(due) {
                 traffic.act(action, &mut sim);
             }
             traffic.wake_sources(&mut sim);
         }
-        sim.run_with(Instant::ZERO + probe, &mut traffic);
+        run_until(probe, &mut sim, &mut traffic);
         traffic.probe(&mut sim);
         if capture.as_ref().is_some_and(SharedWriter::has_failed) || !progress(probe) {
             break;

@@ -11,6 +11,7 @@ use wmax::wire::Packet;
 use wmax::{Instant, link, tcp};
 
 use super::datagrams::{self, Datagrams};
+use super::tracing::Tracing;
 use crate::recorder::{Ending, FileError, FlowReading, Job, Readings, Recorder};
 use crate::results::{FlowKind, RunResult};
 use crate::workload::{Action, PlannedFlow, Workload};
@@ -66,6 +67,7 @@ impl Sockets {
 
 pub(super) struct Traffic {
     pub recorder: Recorder,
+    pub tracing: Option<Tracing>,
     flows: Vec<Flow>,
     sockets: [Sockets; 2],
     datagrams: Datagrams,
@@ -128,6 +130,7 @@ impl Traffic {
         let background = workload.background.as_ref();
         Ok(Traffic {
             recorder,
+            tracing: None,
             has_repeats: flows.iter().any(|flow| flow.awaited.is_some()),
             flows,
             sockets,
@@ -215,12 +218,16 @@ impl Traffic {
     ) -> Option<ConnectionId> {
         let (now, side) = (sim.now(), sending_side(reverse));
         let remote = SocketAddr::new(sim.address(side.other()), port);
-        let options = match job {
+        let mut options = match job {
             Job::Flow(index) => self.flows[index].plan.options.clone(),
             Job::Transfer(_) => self.background_options.clone(),
         };
         let stack = sim.stack(side);
+        options.trace = self.tracing.is_some() && matches!(job, Job::Flow(_));
         let opened = stack.connect(now, None, remote, options);
+        if let (Some(tracing), Ok(id), Job::Flow(index)) = (&self.tracing, &opened, job) {
+            tracing.name(side, *id, index);
+        }
         match &opened {
             Ok(id) => self.sockets[side as usize].insert(*id, role),
             Err(error) => self.end(job, Ending::Failed(error.to_string()), now, stack),

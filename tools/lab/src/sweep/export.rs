@@ -1,28 +1,25 @@
-//! The results of an experiment as one JSON document, as CSV tables and as an HTML report.
+//! The results of an experiment as one JSON document, as CSV tables, as a report and as figures.
 
-use std::iter::repeat;
 use std::path::Path;
 
-use csv::WriterBuilder;
 use serde::{Serialize, Serializer};
-use serde_json::{Value, json};
 
-use crate::report;
-use crate::results::store::{StoreError, write_json, write_whole};
-use crate::results::{FORMAT, FlowResult, PointSummary, RunResult, summarize};
+use super::tables::{self, NumericColumns};
+use super::{Error, Options, Shard, run_files};
+use crate::report::{FIGURES, Report, Written};
+use crate::results::store::{self, write_json, write_whole};
+use crate::results::{FORMAT, PointSummary, RunResult, summarize};
 use crate::scenario::{Experiment, Verdict};
 
-/// The names of the files that [`write()`] makes.
-pub const FILES: [&str; 5] = [
+/// The names of the files that [`write()`] makes, beside the folder of figures.
+pub const FILES: [&str; 6] = [
     "results.json",
     "flows.csv",
     "series.csv",
     "link.csv",
+    "transfers.csv",
     "report.html",
 ];
-
-const SERIES_HEADINGS: &str = "run,flow,t,cwnd,goodput_bps,rtt_ms";
-const LINK_HEADINGS: &str = "run,t,capacity_bps,throughput_bps,queue_ms,queue_packets,drops,jain";
 
 /// What `wmax run --json` prints: the run itself if the file has no sweep or repeats, and otherwise
 /// `{"runs": [...], "points": [...]}`. Either has `expect` if anything was expected.
@@ -34,6 +31,11 @@ pub struct Document {
     pub points: Vec<PointSummary>,
     /// The verdicts on `[expect]`.
     pub verdicts: Vec<Verdict>,
+    /// The figures that were drawn in the results folder.
+    pub figures: Written,
+    /// How many runs in the folder lack the file of their transfers, so that it has no table of all.
+    pub runs_without_transfers: usize,
+    numeric: NumericColumns,
     is_sweep: bool,
 }
 
@@ -45,6 +47,9 @@ impl Document {
         Document {
             points: summarize(&runs),
             verdicts: experiment.judge(&runs),
+            figures: Written::default(),
+            runs_without_transfers: 0,
+            numeric: NumericColumns::of(experiment),
             is_sweep: experiment.is_sweep(),
             runs,
         }
@@ -90,95 +95,41 @@ impl Serialize for Document {
     }
 }
 
-/// Writes the [`FILES`] into `dir`, each with `prefix` before its name.
-pub fn write(dir: &Path, prefix: &str, document: &Document) -> Result<(), StoreError> {
-    let [json, flows, series, link, html] = FILES.map(|name| dir.join(format!("{prefix}{name}")));
+/// Writes the [`FILES`] into `dir`, each with the shard's prefix before its name. Figures are drawn
+/// only for the whole experiment.
+pub fn write(dir: &Path, options: &Options, document: &mut Document) -> Result<(), Error> {
+    let prefix = options.shard.file_prefix();
+    let [json, flows, series, link, transfers, html] =
+        FILES.map(|name| dir.join(format!("{prefix}{name}")));
     let runs = &document.runs;
     write_json(&json, document)?;
-    let numbered = runs.iter().flat_map(numbered_flows);
+    tables::write_flows(&flows, runs, &document.numeric)?;
+    tables::write_series(&series, runs)?;
+    tables::write_links(&link, runs)?;
 
-    let blank = |run| flow_row(run, &FlowResult::default(), 0);
-    let columns = runs.first().map(blank).unwrap_or_default();
-    let rows = numbered.clone().map(|(run, flow, number)| {
-        let cells = flow_row(run, flow, number).into_iter();
-        Vec::from_iter(cells.map(|(_, cell)| cell))
-    });
-    write_csv(&flows, columns.iter().map(|(heading, _)| heading), rows)?;
-
-    let rows = numbered.flat_map(|(run, flow, n)| repeat((run.run, n)).zip(&flow.series));
-    write_csv(&series, SERIES_HEADINGS.split(','), rows)?;
-
-    let rows = runs
-        .iter()
-        .flat_map(|run| repeat(run.run).zip(&run.link.series));
-    write_csv(&link, LINK_HEADINGS.split(','), rows)?;
-    write_whole(&html, |file| {
-        file.write_all(report::render(runs).as_bytes())
-    })
-}
-
-fn numbered_flows(
-    run: &RunResult,
-) -> impl Iterator<Item = (&RunResult, &FlowResult, usize)> + Clone {
-    let flows = run.flows.iter().zip(1..);
-    flows.map(move |(flow, number)| (run, flow, number))
-}
-
-/// Keeps a spreadsheet from taking a user's text for a formula.
-fn as_text(cell: &str) -> String {
-    match cell.starts_with(['=', '+', '-', '@', '\t', '\r']) {
-        true => format!("'{cell}"),
-        false => cell.into(),
+    let source = |run: &RunResult| match run.interrupted {
+        true => run_files::partial_transfers(dir, run.run),
+        false => run_files::transfers(dir, run.run),
+    };
+    let sources = runs.iter().map(|run| (run, source(run)));
+    let (found, lacking): (Vec<_>, Vec<_>) = sources.partition(|(_, file)| file.is_file());
+    let lacking = lacking.iter().filter(|(run, _)| has_transfers(run)).count();
+    match lacking > 0 || found.is_empty() {
+        // A table that lacks some runs would pass for the whole.
+        true => store::remove(&transfers)?,
+        false => tables::write_transfers(&transfers, &found, &document.numeric)?,
     }
+    document.runs_without_transfers = lacking;
+
+    let report = Report::new(runs, &options.view, &[dir.into()])?;
+    write_whole(&html, |file| file.write_all(report.to_html().as_bytes()))?;
+    if options.shard == Shard::default() {
+        document.figures = report.write_figures(&dir.join(FIGURES))?;
+    }
+    Ok(())
 }
 
-fn write_csv(
-    path: &Path,
-    headings: impl Iterator<Item = impl AsRef<[u8]>>,
-    mut rows: impl Iterator<Item = impl Serialize>,
-) -> Result<(), StoreError> {
-    write_whole(path, |file| {
-        let mut table = WriterBuilder::new().has_headers(false).from_writer(file);
-        table.write_record(headings)?;
-        rows.try_for_each(|row| table.serialize(row))?;
-        table.flush()
-    })
-}
-
-/// The columns of `flows.csv`, each with its cell for the flow that has this number.
-fn flow_row(run: &RunResult, flow: &FlowResult, number: usize) -> Vec<(String, Value)> {
-    let web = run.background.as_ref();
-    let place = json!({ "run": run.run, "repeat": run.repeat, "seed": run.seed });
-    let figures = json!({
-        "flow": number,
-        "name": as_text(&flow.name),
-        "cc": as_text(&flow.cc),
-        "stack": flow.stack,
-        "goodput_bps": flow.goodput_bps,
-        "retransmits": flow.retransmits,
-        "timeouts": flow.timeouts,
-        "mean_cwnd": flow.mean_cwnd,
-        "mean_rtt_ms": flow.mean_rtt_ms,
-        "p99_rtt_ms": flow.p99_rtt_ms,
-        "completion_s": flow.completion_s,
-        "utilization": run.utilization,
-        "jain": run.jain,
-        "drops": run.link.drops,
-        "marks": run.link.marks,
-        "mean_queue_ms": run.link.mean_queue_ms,
-        "reliable": run.link.reliable,
-        "p50_fct_ms": web.and_then(|web| web.p50_fct_ms),
-        "p99_fct_ms": web.and_then(|web| web.p99_fct_ms),
-        "total_goodput_bps": run.total_goodput(),
-        "p50_queue_ms": run.link.p50_queue_ms,
-        "p95_queue_ms": run.link.p95_queue_ms,
-        "p99_queue_ms": run.link.p99_queue_ms,
-    });
-    let swept = run.point.iter();
-    let swept = swept.map(|one| (format!("sweep.{}", one.key), as_text(&one.value).into()));
-    let entries = |object: Value| object.as_object().cloned().unwrap_or_default().into_iter();
-    entries(place)
-        .chain(swept)
-        .chain(entries(figures))
-        .collect()
+fn has_transfers(run: &RunResult) -> bool {
+    let has_completed = run.flows.iter().any(|flow| flow.completion_s.is_some());
+    run.transfers.is_some() || run.background.is_some() || has_completed
 }

@@ -6,14 +6,14 @@
 //! file system without locks, only the manifest's text guards the folder.
 
 use std::fs::{self, File, TryLockError};
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Options, Shard, export};
+use super::{Error, Options, Shard, export, run_files};
 use crate::files;
-use crate::results::store::{self, StoreError};
+use crate::report::{FIGURES, own_figures};
+use crate::results::store::{self, StoreError, remove};
 use crate::results::{FORMAT, Mode, RunResult};
 use crate::scenario::Experiment;
 
@@ -96,9 +96,8 @@ pub(super) fn claim(
     if is_ours {
         replaced.retain(|file| is_of_shard(file, shard));
     }
-    let is_foreign = |file: &&PathBuf| {
-        run_number(file, "json").is_none() && !is_mark(file) && files::is_foreign(file)
-    };
+    let is_foreign =
+        |file: &&PathBuf| run_number(file).is_none() && !is_mark(file) && files::is_foreign(file);
     if !options.replace
         && let Some(file) = replaced.iter().find(is_foreign)
     {
@@ -151,18 +150,10 @@ impl Folder {
     /// Records that the shard has all its runs, so that the next `--force` starts afresh.
     pub(super) fn finish(self) -> Result<(), StoreError> {
         let files = store::list(&self.dir.join(store::RUNS))?;
-        let mut marks =
-            (files.iter()).filter(|file| is_mark(file) && is_of_shard(file, self.shard));
-        marks.try_for_each(|file| remove(file))
-    }
-}
-
-fn remove(file: &Path) -> Result<(), StoreError> {
-    match fs::remove_file(file) {
-        Err(error) if error.kind() != ErrorKind::NotFound => {
-            Err(StoreError::Write(file.into(), error))
-        }
-        _ => Ok(()),
+        let is_spent = |file: &&PathBuf| is_mark(file) || is_partial(file);
+        let mut spent =
+            (files.iter().filter(is_spent)).filter(|file| is_of_shard(file, self.shard));
+        spent.try_for_each(|file| remove(file))
     }
 }
 
@@ -185,37 +176,41 @@ fn program() -> String {
     )
 }
 
-/// The stored runs, the captures, the marks and the summaries.
+/// The stored runs, the files beside them, the marks, the summaries and the figures.
 fn earlier_results(dir: &Path) -> Result<Vec<PathBuf>, StoreError> {
     let mut files = store::run_files(dir)?;
     let beside_runs = store::list(&dir.join(store::RUNS))?.into_iter();
-    files.extend(beside_runs.filter(|file| is_mark(file) || is_capture(file)));
+    files.extend(beside_runs.filter(|file| is_mark(file) || run_files::owner(file).is_some()));
     let is_summary = |file: &PathBuf| export::FILES.contains(&split_shard(file).1);
     files.extend(store::list(dir)?.into_iter().filter(is_summary));
+    files.extend(own_figures(&dir.join(FIGURES))?);
     Ok(files)
 }
 
 /// What an interrupted command leaves, and nobody would miss.
 fn is_leftover(file: &Path) -> bool {
-    is_mark(file) || is_capture(file) && !file.with_extension("json").exists()
+    let is_alone = |run| !file.with_file_name(format!("{run:05}.json")).exists();
+    is_mark(file) || run_files::owner(file).is_some_and(is_alone)
+}
+
+/// What a killed command left of a run's transfers.
+fn is_partial(file: &Path) -> bool {
+    run_files::owner(file).is_some() && run_files::is_partial(file)
 }
 
 fn is_mark(file: &Path) -> bool {
     split_shard(file).1 == UNFINISHED
 }
 
-fn is_capture(file: &Path) -> bool {
-    run_number(file, "pcap").is_some_and(|run| file.ends_with(format!("{run:05}.pcap")))
-}
-
-fn run_number(file: &Path, extension: &str) -> Option<usize> {
+/// That of a stored run.
+fn run_number(file: &Path) -> Option<usize> {
     let number = file.file_stem()?.to_str()?.parse().ok();
-    number.filter(|_| file.extension().is_some_and(|own| own == extension))
+    number.filter(|_| file.extension().is_some_and(|own| own == "json"))
 }
 
 /// Whether this shard writes the file. The whole experiment covers every shard's files.
 fn is_of_shard(file: &Path, shard: Shard) -> bool {
-    match run_number(file, "json").or(run_number(file, "pcap")) {
+    match run_number(file).or(run_files::owner(file)) {
         Some(run) => shard.contains(run),
         None => shard == Shard::default() || split_shard(file).0 == shard.file_prefix(),
     }

@@ -3,21 +3,29 @@
 
 mod export;
 mod folder;
+mod run_files;
 mod shard;
+mod tables;
 
+use std::fs;
 use std::num::NonZero;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
 pub use export::Document;
+pub use run_files::Placement;
 pub use shard::Shard;
 
+use crate::report::{View, ViewError, traced};
 use crate::results::store::{self, StoreError};
 use crate::results::{Mode, RunResult};
 use crate::scenario::Experiment;
+use crate::trace::RunTrace;
 use crate::{files, runner};
+use run_files::{CAPTURE, Kind, TRACE};
 
 /// A live run needs about this many cores to keep time: the emulator, the senders and the receivers.
 const CORES_PER_LIVE_RUN: usize = 4;
@@ -34,22 +42,14 @@ pub struct Options {
     /// The folder for results.
     pub out: Option<PathBuf>,
     /// Where captures go.
-    pub pcap: Pcap,
+    pub pcap: Placement,
+    /// Where traces go.
+    pub trace: Placement,
+    /// The plots of the folder's report.
+    pub view: View,
     /// Replaces earlier results instead of refusing or resuming. Only an interrupted attempt that
     /// had this set too is resumed.
     pub replace: bool,
-}
-
-/// Where the capture of each run goes.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Pcap {
-    /// Nowhere.
-    #[default]
-    None,
-    /// Beside the stored run.
-    WithResults,
-    /// To this file. In a sweep, the run's number is added to the name.
-    File(PathBuf),
 }
 
 /// Why an experiment could not be run.
@@ -66,12 +66,15 @@ pub enum Error {
         "{0} was not written by wmax\nmove it, choose another folder, or pass --force to replace it"
     )]
     Foreign(PathBuf),
-    /// A capture would replace a file.
+    /// A capture or a trace would replace a file.
     #[error("{0} already exists\nchoose another name, or pass --force to replace it")]
     Exists(PathBuf),
     /// Results could not be read or written.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// The plots that were asked for cannot be drawn.
+    #[error(transparent)]
+    View(#[from] ViewError),
     /// A run failed.
     #[error(transparent)]
     Run(#[from] runner::Error),
@@ -111,8 +114,8 @@ impl<'a> Sweep<'a> {
                 None => sweep.pending.push(run),
             }
         }
-        let replaces_capture = sweep.check_named_captures(resumes)?;
-        if (replaces_capture
+        let replaces_file = sweep.check_named_files(resumes)?;
+        if (replaces_file
             || claim
                 .as_ref()
                 .is_some_and(|claim| !claim.replaced.is_empty()))
@@ -129,27 +132,40 @@ impl<'a> Sweep<'a> {
         Ok(sweep)
     }
 
-    /// Fails unless the files of [`Pcap::File`] may be written. Returns whether any exists.
-    fn check_named_captures(&self, resumes: bool) -> Result<bool, Error> {
+    /// Fails unless the files that the user has named may be written. Returns whether any exists.
+    fn check_named_files(&self, resumes: bool) -> Result<bool, Error> {
         let mut any_exists = false;
-        let is_named = matches!(self.options.pcap, Pcap::File(_));
-        let captures = self.pending.iter().filter_map(|&run| self.pcap_path(run));
-        for path in captures.filter(|_| is_named) {
-            // An interrupted run has left a part of its capture.
-            let may_replace = self.options.replace || resumes && !files::is_foreign(&path);
-            if path.is_file() && !may_replace {
-                return Err(Error::Exists(path));
+        for (placement, kind) in [(&self.options.pcap, CAPTURE), (&self.options.trace, TRACE)] {
+            let runs = self
+                .pending
+                .iter()
+                .filter(|_| matches!(placement, Placement::File(_)));
+            for path in runs.filter_map(|&run| self.path(placement, kind, run)) {
+                // An interrupted run has left a part of its file.
+                let may_replace = self.options.replace || resumes && !files::is_foreign(&path);
+                if path.is_file() && !may_replace {
+                    return Err(Error::Exists(path));
+                }
+                any_exists |= path.is_file();
+                files::check_writable(&path).map_err(|error| StoreError::Write(path, error))?;
             }
-            any_exists |= path.is_file();
-            files::check_writable(&path).map_err(|error| StoreError::Write(path, error))?;
         }
         Ok(any_exists)
     }
 
     /// How many of the stored runs lack the capture that is asked for now.
     pub fn missing_captures(&self) -> usize {
-        let captures = self.stored.iter().filter_map(|run| self.pcap_path(run.run));
-        captures
+        self.missing(&self.options.pcap, CAPTURE)
+    }
+
+    /// How many lack the trace.
+    pub fn missing_traces(&self) -> usize {
+        self.missing(&self.options.trace, TRACE)
+    }
+
+    fn missing(&self, placement: &Placement, kind: Kind) -> usize {
+        let paths = (self.stored.iter()).filter_map(|run| self.path(placement, kind, run.run));
+        paths
             .filter(|path| !path.is_file() || files::is_foreign(path))
             .count()
     }
@@ -184,6 +200,16 @@ impl<'a> Sweep<'a> {
     /// Makes the pending runs, and writes the folder's summaries. `progress` is told of each bit of
     /// work that gets done; when it answers false, the runs end with what they have.
     pub fn run(mut self, progress: impl Fn(f64) -> bool + Sync) -> Result<Document, Error> {
+        let document = self.run_and_export(progress);
+        if let Some(dir) = &self.options.out {
+            for &run in &self.pending {
+                let _ = store::remove(&run_files::partial_transfers(dir, run));
+            }
+        }
+        document
+    }
+
+    fn run_and_export(&mut self, progress: impl Fn(f64) -> bool + Sync) -> Result<Document, Error> {
         let (next, stopped) = (AtomicUsize::new(0), AtomicBool::new(false));
         let proceed = |work| progress(work) && !stopped.load(Relaxed);
         let worker = |_| {
@@ -201,13 +227,13 @@ impl<'a> Sweep<'a> {
         let is_complete = made.count() == self.pending.len();
         self.stored.extend(finished.into_iter().flatten());
         self.stored.sort_by_key(|result| result.run);
-        let document = Document::new(self.experiment, self.stored);
+        let mut document = Document::new(self.experiment, std::mem::take(&mut self.stored));
         if let Some(dir) = &self.options.out
             && !document.runs.is_empty()
         {
-            export::write(dir, &self.options.shard.file_prefix(), &document)?;
+            export::write(dir, &self.options, &mut document)?;
         }
-        if let Some(folder) = self.folder.filter(|_| is_complete) {
+        if let Some(folder) = self.folder.take().filter(|_| is_complete) {
             folder.finish()?;
         }
         Ok(document)
@@ -226,33 +252,50 @@ impl<'a> Sweep<'a> {
     }
 
     fn run_one(&self, run: usize, proceed: impl Fn(f64) -> bool) -> Result<RunResult, Error> {
-        let scenario = self.experiment.scenario(run);
+        let (scenario, options) = (self.experiment.scenario(run), &self.options);
+        let trace_path = self.path(&options.trace, TRACE, run);
+        let failed = |error| StoreError::Write(trace_path.clone().unwrap_or_default(), error);
+        let create = |path| RunTrace::create(path, traced::plotted_flows(&scenario)).map(Arc::new);
+        let trace = trace_path
+            .as_deref()
+            .map(create)
+            .transpose()
+            .map_err(failed)?;
         let mut reported = Duration::ZERO;
         let progress = |elapsed: Duration| {
             let step = elapsed.saturating_sub(std::mem::replace(&mut reported, elapsed));
             proceed(self.work(&scenario, step))
+                && !trace.as_ref().is_some_and(|trace| trace.has_failed())
         };
         let files = runner::Files {
-            pcap: self.pcap_path(run),
-            ..Default::default()
+            pcap: self.path(&options.pcap, CAPTURE, run),
+            transfers: (options.out.as_ref()).map(|dir| run_files::partial_transfers(dir, run)),
+            trace: trace.clone(),
         };
-        let mut result = runner::run(&scenario, self.options.mode, &files, progress)?;
+        let mut result = runner::run(&scenario, options.mode, &files, progress)?;
+        let values = trace
+            .map(|trace| trace.finish())
+            .transpose()
+            .map_err(failed)?;
         self.experiment.identify(run, &mut result);
-        if let Some(dir) = self.options.out.as_ref().filter(|_| !result.interrupted) {
+
+        let (Some(dir), Some(partial)) = (&options.out, files.transfers) else {
+            return Ok(result);
+        };
+        if let Some(values) = values {
+            traced::save(dir, &result, values)?;
+        }
+        if !result.interrupted {
+            let whole = run_files::transfers(dir, run);
+            fs::rename(partial, &whole).map_err(|error| StoreError::Write(whole, error))?;
+            // This comes last, so that a stored run has all its files.
             store::save(dir, &result)?;
         }
         Ok(result)
     }
 
-    fn pcap_path(&self, run: usize) -> Option<PathBuf> {
-        let numbered = |path: &Path| path.with_extension(format!("{run:05}.pcap"));
-        match &self.options.pcap {
-            Pcap::None => None,
-            Pcap::WithResults => {
-                Some(store::run_path(self.options.out.as_ref()?, run).with_extension("pcap"))
-            }
-            Pcap::File(path) if self.experiment.is_sweep() => Some(numbered(path)),
-            Pcap::File(path) => Some(path.clone()),
-        }
+    fn path(&self, placement: &Placement, kind: Kind, run: usize) -> Option<PathBuf> {
+        let dir = self.options.out.as_deref();
+        placement.path(kind, dir, run, self.experiment.is_sweep())
     }
 }

@@ -5,10 +5,15 @@
 
 mod outline;
 mod row;
+mod run;
 mod table;
+mod values;
 mod writer;
 
 pub use outline::{Outline, Sample};
 pub use row::{Record, Row, Rows};
+pub use run::RunTrace;
+pub(crate) use run::StackTracer;
 pub use table::Table;
+pub use values::{FlowValues, Value, Values};
 pub use writer::{Queue, Sink, Writer};

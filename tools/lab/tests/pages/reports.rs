@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use wmax_lab::report::{merge, render, warnings};
+use wmax_lab::report::{Report, View, merge, warnings};
 use wmax_lab::results::{FORMAT, FlowResult, FlowSample, RunResult, Setting, store};
 
 /// Run `number` of a sweep over two round-trip times, with three repeats of each.
@@ -27,6 +27,10 @@ fn run(number: usize) -> RunResult {
     run.link.reliable = true;
     run.flows = vec![flow.clone(), flow];
     run
+}
+
+fn render(runs: &[RunResult]) -> String {
+    Report::new(runs, &View::default(), &[]).unwrap().to_html()
 }
 
 fn save(dir: &Path, numbers: &[usize]) {
@@ -59,7 +63,7 @@ fn a_sweep_gets_means_with_intervals_along_its_key() {
     let page = render(&Vec::from_iter((1..=6).map(run)));
     // 71, 72 and 73 have a standard error of 1/√3, and t is 4.303 for three values.
     assert_eq!(page.matches("72.0 ± 2.5").count(), 2);
-    assert!(page.contains("link.rtt (ms)") && page.contains(">7006<"));
+    assert!(page.contains("Link RTT (ms)") && page.contains(">7006<"));
 }
 
 #[test]

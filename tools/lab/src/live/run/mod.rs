@@ -63,6 +63,7 @@ pub fn run(
     let tap = tap.transpose().map_err(FileError::of(pcap))?;
 
     let mut run = Run::start(scenario, &dumbbell, files)?;
+    files.trace.iter().for_each(|trace| trace.began(run.origin));
     while let Some(probe) = run.recorder.next_probe() {
         let now = run.work_until(probe);
         run.lateness.add(now.saturating_sub(probe));
@@ -119,7 +120,10 @@ impl<'a> Run<'a> {
         let event_sender = Events(event_sender);
         let mut threads = HashMap::new();
         for (stack, sinks) in sinks(&workload, &monitors) {
-            let thread = StackThread::start(host(dumbbell, stack), stack.1, sinks, &event_sender)?;
+            let trace = files.trace.as_ref().filter(|_| stack.1 == StackKind::Wmax);
+            let tracer = trace.map(|trace| trace.add_stack());
+            let thread =
+                StackThread::start(host(dumbbell, stack), stack.1, sinks, &event_sender, tracer)?;
             threads.insert(stack, thread);
         }
         let (forward, reverse) = (workload.forward.clone(), workload.reverse.clone());

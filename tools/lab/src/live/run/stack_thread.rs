@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use futures_channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use futures_util::future::{AbortHandle, LocalBoxFuture, abortable, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use wmax::Network;
 use wmax::cc::{Algorithm, EcnMode, Registry};
 use wmax::tcp::Options;
 
@@ -24,6 +25,7 @@ use crate::live::Host;
 use crate::recorder::{Ending, Job};
 use crate::scenario::{FlowKind, StackKind};
 use crate::sockets::{Datagrams, Kernel, Listener, SocketOptions, Stream, Transport, Userspace};
+use crate::trace::StackTracer;
 use crate::workload::{Source, Stamp};
 
 /// A kernel receive buffer of this size or more is meant never to limit, and is left to autotuning.
@@ -95,13 +97,13 @@ impl StackThread {
         stack: StackKind,
         sinks: Vec<Sink>,
         events: &Events,
+        tracer: Option<StackTracer>,
     ) -> io::Result<StackThread> {
         let (commands, inbox) = unbounded();
         let (failure, outcome) = mpsc::channel();
         let (own_host, events) = (host.clone(), events.clone());
-        let thread = host
-            .namespace()
-            .spawn(move || match listen(&own_host, stack, &sinks) {
+        let thread = host.namespace().spawn(move || {
+            match listen(&own_host, stack, &sinks, tracer.as_ref()) {
                 Err(error) => drop(failure.send(error)),
                 Ok((transport, listeners)) => {
                     // This tells `start` that all is well.
@@ -116,6 +118,7 @@ impl StackThread {
                         tasks: FuturesUnordered::new(),
                         flows: HashMap::new(),
                         events: &events,
+                        tracer,
                     };
                     for (port, sink) in listeners.iter().zip(&sinks) {
                         match port {
@@ -125,7 +128,8 @@ impl StackThread {
                     }
                     worker.run(inbox);
                 }
-            });
+            }
+        });
         let thread = Some(thread);
         outcome
             .recv()
@@ -172,14 +176,22 @@ enum Port {
 
 type Listening = (Box<dyn Transport>, Vec<Port>);
 
-fn listen(host: &Host, stack: StackKind, sinks: &[Sink]) -> io::Result<Listening> {
+fn listen(
+    host: &Host,
+    stack: StackKind,
+    sinks: &[Sink],
+    tracer: Option<&StackTracer>,
+) -> io::Result<Listening> {
     let is_kernel = stack == StackKind::Kernel;
     let transport: Box<dyn Transport> = match is_kernel {
         true => Box::new(Kernel {
             skip_rx_copy: true,
             ..Kernel::default()
         }),
-        false => Box::new(Userspace::new([host.start_wmax()?], Registry::default())),
+        false => Box::new(Userspace::new(
+            [start_wmax(host, tracer)?],
+            Registry::default(),
+        )),
     };
     let listeners = sinks.iter().map(|sink| {
         let address = address(host, stack, sink.port);
@@ -197,6 +209,17 @@ fn listen(host: &Host, stack: StackKind, sinks: &[Sink]) -> io::Result<Listening
     Ok((transport, listeners))
 }
 
+fn start_wmax(host: &Host, tracer: Option<&StackTracer>) -> io::Result<Network> {
+    let Some(tracer) = tracer else {
+        return host.start_wmax();
+    };
+    let own = tracer.clone();
+    let builder = Network::builder().tracer(move |id, record| own.record(id, record.clone()));
+    let network = host.start_wmax_from(builder)?;
+    tracer.set_clock(network.now());
+    Ok(network)
+}
+
 struct Worker<'a> {
     transport: &'a dyn Transport,
     host: &'a Host,
@@ -208,6 +231,7 @@ struct Worker<'a> {
     /// The flows that are sending, and the streams of those that are TCP.
     flows: HashMap<usize, (Option<Arc<dyn Stream>>, AbortHandle)>,
     events: &'a Events,
+    tracer: Option<StackTracer>,
 }
 
 /// What a task ends with.
@@ -329,7 +353,13 @@ impl<'a> Worker<'a> {
         // A flow that is stopped sends nothing more. Unsent data would also keep a kernel socket,
         // and so its namespace, alive for minutes.
         options.linger = Some(Duration::ZERO);
-        self.transport.connect(None, order.to, &options)
+        let (Some(tracer), Job::Flow(flow)) = (&self.tracer, order.job) else {
+            return self.transport.connect(None, order.to, &options);
+        };
+        options.trace = true;
+        let stream = self.transport.connect(None, order.to, &options)?;
+        tracer.name(stream.number(), flow);
+        Ok(stream)
     }
 
     fn clock(&self, order: &Order) -> Clock<'a> {
