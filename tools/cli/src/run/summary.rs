@@ -114,7 +114,7 @@ fn print_run(run: &RunResult, points: &[PointSummary]) {
         links => print_links(run, links),
     }
     for transfers in &run.transfer_groups {
-        print_transfers(run, transfers);
+        print_transfers(points, transfers);
     }
     for flow in &run.flows {
         if let Some(error) = &flow.error {
@@ -197,15 +197,12 @@ fn print_links(run: &RunResult, links: &[LinkResult]) {
     }
 }
 
-fn print_transfers(run: &RunResult, transfers: &TransferSummary) {
-    let first = run
-        .flows
-        .iter()
-        .find(|flow| Some(flow.group) == transfers.group);
-    let owner = match first {
+fn print_transfers(points: &[PointSummary], transfers: &TransferSummary) {
+    let group = |position: usize| points.first()?.groups.get(position.checked_sub(1)?);
+    let owner = match transfers.group.and_then(group) {
         // The table of flows already says when it was done.
-        Some(flow) if flow.transfers.is_none() && transfers.started <= 1 => return,
-        Some(flow) => format!("The flows of table {}", flow.group),
+        Some(_) if transfers.started <= 1 => return,
+        Some(group) => describe(group),
         None => "Background".into(),
     };
     let whole = |millis: Option<f64>| fixed(millis, if millis < Some(10.0) { 2 } else { 0 });

@@ -3,19 +3,23 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod expectations;
 mod figures;
 mod files;
 mod links;
 mod log;
 mod outputs;
+mod paths;
 mod report;
 mod results;
+mod sources;
 mod sweeps;
 mod tables;
 mod terminal;
 mod totals;
 mod traces;
 mod traffic;
+mod transfers;
 
 use std::fs;
 use std::path::PathBuf;
@@ -59,6 +63,29 @@ impl Workdir {
 
     fn simulate(&self, flags: &str) -> Outcome {
         self.wmax(&format!("run test.toml --sim {flags}"))
+    }
+
+    /// Asserts that the scenario is refused with a message that holds each of `words`.
+    #[track_caller]
+    fn refuses(&self, flags: &str, words: &[&str]) {
+        let outcome = self.simulate(flags);
+        let is_explained = words.iter().all(|word| outcome.stderr.contains(word));
+        assert!(
+            is_explained && outcome.stdout.is_empty(),
+            "{words:?}: {}",
+            outcome.stderr
+        );
+    }
+
+    /// Asserts that the text which a run stores gives the same run, and returns that.
+    #[track_caller]
+    fn repeatable(&self) -> Value {
+        let run = self.json("");
+        assert_eq!(
+            Workdir::new(run["scenario"].as_str().unwrap()).json(""),
+            run
+        );
+        run
     }
 
     fn json(&self, flags: &str) -> Value {

@@ -6,7 +6,7 @@ use super::Snapshots;
 use super::datagrams::Datagrams;
 use super::figures::{bits_per_second, cdf, millis, rounded, seconds};
 use crate::results::{FlowKind, FlowResult, FlowSample, Histogram};
-use crate::scenario::Scenario;
+use crate::scenario::{Pace, Scenario};
 use crate::workload::PlannedFlow;
 
 /// The state of a flow at one moment. Counts are since its start.
@@ -18,6 +18,8 @@ pub struct FlowReading {
     pub cwnd: f64,
     /// The sender's latest round-trip time, or zero if it has none.
     pub rtt: Duration,
+    /// Whether the sender has anything in flight.
+    pub is_busy: bool,
     /// Segments sent again.
     pub retransmits: u64,
     /// Retransmission timeouts.
@@ -33,6 +35,8 @@ pub(super) struct FlowRecord {
     pub path: Vec<usize>,
     /// For UDP and pings, of which the runner gives no readings.
     pub datagrams: Option<Datagrams>,
+    /// Its application pauses, and the last reading before a pause says nothing of the pause.
+    pauses: bool,
     readings: Snapshots<FlowReading>,
     cwnd_sum: f64,
     rtts: Histogram,
@@ -67,6 +71,7 @@ impl FlowRecord {
             end: None,
             path: settings.path.clone(),
             datagrams: (!is_tcp).then(|| Datagrams::new(flow, scenario.warmup)),
+            pauses: settings.pace != Pace::default(),
             readings: Snapshots::default(),
             cwnd_sum: 0.0,
             rtts: Histogram::default(),
@@ -85,9 +90,10 @@ impl FlowRecord {
         let Some(reading) = read() else {
             return false;
         };
+        let is_idle = !reading.is_busy && reading.received == self.readings.latest.received;
         self.readings.latest = reading;
         self.result.algorithm_misbehaved |= reading.algorithm_misbehaved;
-        if counts && !reading.rtt.is_zero() {
+        if counts && !reading.rtt.is_zero() && !(self.pauses && is_idle) {
             self.cwnd_sum += reading.cwnd;
             self.rtts.add(reading.rtt);
         }

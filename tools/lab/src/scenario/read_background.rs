@@ -7,7 +7,7 @@ use wmax::cc::Registry;
 use super::read_flow::{check_algorithms, stack, tcp_settings, window};
 use super::read_link::Traces;
 use super::source::{Fields, Node, Result, Value, normalized};
-use super::values::{algorithm, one_of, size_in, time_in};
+use super::values::{MAX_TRANSFERS, algorithm, one_of, size_in, time_in};
 use super::{Background, Scenario, SizeTable, Sizes, path};
 use crate::units::{self, UnitError};
 
@@ -21,8 +21,6 @@ const WEB_RTT: Duration = Duration::from_millis(100);
 const WEB_SIZE: u64 = 50_000;
 const WEB_WINDOW: usize = 64 << 10;
 const LARGEST_SIZES_FILE: u64 = 1 << 20;
-/// Far more than the hosts' ports allow for. Without a bound, time could cease to pass.
-const MOST_ARRIVALS_PER_SECOND: f64 = 2.5e8;
 
 /// A load of zero is no background, so that a sweep can turn it on and off.
 pub(super) fn background(
@@ -52,9 +50,13 @@ pub(super) fn background(
             .rate_along(&background.path, reverse)
             .bytes_per_second()
     });
-    if load * (rates[0] + rates[1]) / background.sizes.mean() > MOST_ARRIVALS_PER_SECOND {
-        let cause = "transfers so small would arrive too often to tell apart";
-        return Err(fields.error("sizes", cause, "sizes are in bytes: check their unit"));
+    let transfers =
+        load * (rates[0] + rates[1]) * scenario.duration.as_secs_f64() / background.sizes.mean();
+    if matches!(background.sizes, Sizes::Table(_)) && transfers > MAX_TRANSFERS {
+        let cause =
+            format!("this makes up to {transfers:.0} transfers, and the limit is {MAX_TRANSFERS}");
+        let fix = "check that the sizes are in bytes, or lower `load` or `duration`";
+        return Err(fields.error("sizes", cause, fix));
     }
     Ok((load > 0.0).then_some(background))
 }

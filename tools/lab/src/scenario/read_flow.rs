@@ -6,7 +6,7 @@ use wmax::cc::{Algorithm, Registry};
 
 use super::source::{Fields, Node, Result};
 use super::values::{
-    INTERVALS, MAX_FLOWS, MAX_REPEATED, ROUND_TRIPS, algorithm, before, count_in, label, one_of,
+    INTERVALS, MAX_FLOWS, MAX_TRANSFERS, ROUND_TRIPS, algorithm, before, count_in, label, one_of,
     rate, refuse, size_in, switch, time_in,
 };
 use super::{Flow, FlowKind, Pace, Scenario, StackKind, TcpSettings, path};
@@ -26,6 +26,9 @@ const OF_EVERY_KIND: &[&str] = &[
 
 /// A datagram has room for its number and its time, and fits in one packet.
 const DATAGRAM_SIZES: std::ops::RangeInclusive<u64> = 16..=1472;
+
+/// Each write is an event, however slow the link. This is full packets at 100 Gbit/s.
+const MOST_WRITES_PER_SECOND: f64 = 1e7;
 
 /// Whether a flow of this kind has a use for the key. A key that no flow has is for
 /// [`Fields::new`] to refuse.
@@ -145,6 +148,14 @@ fn pace(fields: &Fields<'_>, kind: FlowKind) -> Result<Pace> {
         every: time("every")?,
         size: fields.get("size", size_in(sizes))?,
     };
+    let size = pace.size.unwrap_or(*DATAGRAM_SIZES.end()) as f64;
+    if pace
+        .rate
+        .is_some_and(|rate| rate.bytes_per_second() / size > MOST_WRITES_PER_SECOND)
+    {
+        let cause = format!("this makes over {MOST_WRITES_PER_SECOND} writes in a second");
+        return Err(fields.error("rate", cause, "lower `rate`, or raise `size`"));
+    }
     if pace.on_off.is_some() && pace.every.is_some() {
         let fix = "use `on` and `off` for periods of a set length, or `every` for transfers of a set size";
         return Err(fields.error("every", "`every` cannot go with `on` and `off`", fix));
@@ -230,8 +241,9 @@ fn check_repeats(fields: &Fields<'_>, flow: &Flow, scenario: &Scenario) -> Resul
         return Err(fields.error("rate", cause, "raise `rate` or `every`, or lower `bytes`"));
     }
     let transfers = scenario.duration.div_duration_f64(every) * flow.count as f64;
-    if transfers > MAX_REPEATED {
-        let cause = format!("this makes {transfers:.0} transfers, and the limit is {MAX_REPEATED}");
+    if transfers > MAX_TRANSFERS {
+        let cause =
+            format!("this makes {transfers:.0} transfers, and the limit is {MAX_TRANSFERS}");
         return Err(fields.error(
             "every",
             cause,

@@ -71,9 +71,8 @@ impl SizeTable {
             .zip(text.lines().map(cells))
             .filter(|(_, cells)| !cells.is_empty());
         for (place, (number, cells)) in lines.enumerate() {
-            let is_word = |cell: &String| cell.starts_with(char::is_alphabetic);
             match &cells[..] {
-                heading if place == 0 && heading.iter().all(is_word) => {}
+                [heading, ..] if place == 0 && heading.starts_with(char::is_alphabetic) => {}
                 [size, share] | [size, _, share] => {
                     rows.push((number, size.clone(), share.clone()))
                 }

@@ -13,8 +13,8 @@ use crate::units::{self, UnitError, write_duration};
 pub(super) const MAX_FLOWS: u64 = 10_000;
 /// The most links.
 pub(super) const MAX_LINKS: usize = 1000;
-/// The most transfers that one `[[flow]]` table repeats in a run.
-pub(super) const MAX_REPEATED: f64 = 1e8;
+/// The most transfers that one `[[flow]]` table repeats in a run, or that a table of sizes gives.
+pub(super) const MAX_TRANSFERS: f64 = 1e8;
 /// The most runs in an experiment.
 pub(super) const MAX_RUNS: u64 = 10_000;
 /// The most points in all the series of a run, and of an experiment.

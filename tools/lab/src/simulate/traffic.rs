@@ -376,6 +376,7 @@ impl Flow {
             received: self.received,
             cwnd: stats.cwnd,
             rtt: stats.latest_rtt,
+            is_busy: stats.bytes_in_flight > 0,
             retransmits: stats.retransmits,
             timeouts: stats.timeouts,
             algorithm_misbehaved: stats.algorithm_misbehaved,

@@ -137,3 +137,70 @@ fn a_swap_to_an_algorithm_that_the_kernel_lacks_is_refused_before_the_run() {
             .contains("the kernel cannot use `cubic-8312`")
     );
 }
+
+#[test]
+fn every_kind_of_traffic_takes_its_own_path_on_either_stack() {
+    if !net::available() {
+        return;
+    }
+    let flows = ["wmax", "kernel"].map(|stack| {
+        format!(
+            "{{ stack = '{stack}', path = 'b', kind = 'ping', every = '20ms' }},
+             {{ stack = '{stack}', path = 'a', kind = 'udp', rate = '500kbit', reverse = true }},
+             {{ stack = '{stack}', path = 'a,b', bytes = '10kB', every = '250ms', stop = '2.6s' }},
+             {{ stack = '{stack}', path = 'b', bytes = '20kB', rate = '400kbit', on = '200ms', off = '200ms' }}"
+        )
+    });
+    let text = format!(
+        "duration = '3s'
+         link = [{{ name = 'a', rate = '20Mbit', rtt = '10ms', buffer = '1MB' }},
+                 {{ name = 'b', rate = '20Mbit', rtt = '30ms', buffer = '1MB' }},
+                 {{ name = 'cut', rate = '20Mbit', rtt = '1ms', loss = '100%' }}]
+         background = {{ load = 0.02, size = '5kB', stack = 'kernel', path = 'a', rtt = 'path' }}
+         flow = [{}]",
+        flows.join(",")
+    );
+    let result = run(&text, Mode::Live);
+    for [ping, udp, repeated, paced] in result.flows.as_chunks().0 {
+        assert!(ping.mean_rtt_ms.unwrap() >= 30.0, "{ping:?}");
+        assert!(
+            udp.mean_delay_ms.unwrap() >= 5.0 && udp.bytes > 0,
+            "{udp:?}"
+        );
+        assert!(udp.goodput_bps < 510e3, "{udp:?}");
+        let transfers = repeated.transfers.as_ref().unwrap();
+        assert!(
+            transfers.completed > 0 && transfers.mean_fct_ms >= Some(44.0),
+            "{repeated:?}"
+        );
+        // Its last write falls due after 376 ms of sending, and one pause.
+        assert!(paced.completion_s >= Some(0.576), "{paced:?}");
+    }
+    assert!(result.background.unwrap().completed > 0);
+}
+
+#[test]
+fn the_kernel_takes_a_flows_settings() {
+    if !net::available() {
+        return;
+    }
+    // The handshake, and rounds of 1, 2 and 4 segments. Then the last is lost, and times out.
+    let text = "
+        duration = '4s'
+        link = { rate = '100Mbit', rtt = '50ms', loss_every = 1000, first_loss = 7 }
+        [[flow]]
+        stack = 'kernel'
+        cc = 'reno'
+        bytes = '3500B'
+        mss = 500
+        initial_window = 1
+        min_rto = '1s'
+        sack = false
+        timestamps = false
+        delayed_ack = false";
+    let flow = run(text, Mode::Live).flows.remove(0);
+    assert!(
+        flow.completion_s >= Some(1.25) && flow.timeouts > 0,
+        "{flow:?}"
+    );
+}

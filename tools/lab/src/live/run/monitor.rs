@@ -35,6 +35,7 @@ impl FlowMonitor {
             received,
             cwnd: state.cwnd,
             rtt: state.latest_rtt,
+            is_busy: state.in_flight > 0,
             retransmits: state.retransmits,
             timeouts: state.timeouts,
             algorithm_misbehaved: state.algorithm_misbehaved,
