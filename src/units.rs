@@ -95,15 +95,12 @@ impl Sub for Instant {
 /// The first of some deadlines, any of which may be unset.
 #[inline]
 pub(crate) fn earliest<const N: usize>(deadlines: [Option<Instant>; N]) -> Option<Instant> {
-    // Iterator adaptors copy the array about, which cost a tenth of a simulation's time.
-    let mut first = None;
-    for &deadline in &deadlines {
-        first = match (first, deadline) {
-            (Some(a), Some(b)) => Some(Instant::min(a, b)),
-            (a, b) => a.or(b),
-        };
+    // No instant has as many nanoseconds as stand for "unset" here.
+    let mut first = u64::MAX;
+    for deadline in &deadlines {
+        first = first.min(deadline.map_or(u64::MAX, Instant::as_nanos));
     }
-    first
+    NonZeroU64::new(first.wrapping_add(1)).map(Instant)
 }
 
 /// An amount of data per unit of time. It is never negative or NaN.
@@ -231,7 +228,8 @@ impl ByteCount {
     }
 
     pub fn as_f64(self) -> f64 {
-        self.0 as f64
+        // No count comes near the sign bit, and processors convert a signed number in one step.
+        self.0 as i64 as f64
     }
 
     pub fn as_usize(self) -> usize {
@@ -276,7 +274,7 @@ impl Segments {
 
     /// The bytes of the whole segments alone. A negative amount has none.
     pub fn floor_in_bytes(self, mss: ByteCount) -> ByteCount {
-        ByteCount((self.0 as u64).saturating_mul(mss.0))
+        mss * u64::from(self.0 as u32)
     }
 }
 

@@ -58,6 +58,7 @@ impl Store {
     }
 
     /// Makes a chunk of the tail, which ends at `end`.
+    #[inline]
     fn seal_tail(&mut self, end: u64) {
         if !self.tail.is_empty() {
             let bytes = self.tail.split().freeze();
@@ -154,14 +155,19 @@ impl ByteQueue {
 
     /// Keeps `data` by reference, unless memory is tight. `allocation` is the size of the buffer
     /// that it is part of, if that is known.
+    #[inline]
     pub fn push_shared(&mut self, data: Bytes, allocation: Option<usize>, pool: &mut ChunkPool) {
         if pool.is_frugal || data.is_empty() {
             return self.push_copy(&data, pool);
+        }
+        if self.store.is_none() {
+            self.store = pool.take_store();
         }
         let len = data.len();
         self.push_chunk(data, allocation.unwrap_or(len)).has_foreign |= allocation.is_none();
     }
 
+    #[inline]
     fn push_chunk(&mut self, data: Bytes, allocation: usize) -> &mut Store {
         let store = self.store.get_or_insert_default();
         store.seal_tail(self.end);
@@ -248,9 +254,10 @@ impl ByteQueue {
                 pool.recycle_shared(used.bytes);
             }
         }
-        store.tail.advance(store.tail.len() - left);
-        if let Some(store) = self.store.take_if(|_| left == 0) {
-            pool.recycle(store.tail);
+        if left > 0 {
+            store.tail.advance(store.tail.len() - left);
+        } else if let Some(store) = self.store.take() {
+            pool.recycle_store(store);
         }
     }
 

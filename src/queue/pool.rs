@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{MAX_CHUNK, MIN_CHUNK};
+use super::{MAX_CHUNK, MIN_CHUNK, Store};
 use crate::Instant;
 
 /// A spare that goes unused for this long is freed.
 const PERIOD: Duration = Duration::from_millis(250);
 /// 4 MiB in all.
 const MAX_SPARES: usize = 64;
+/// The room that a list of chunks starts with. One that has grown is not kept.
+const SHORT_LIST: usize = 4;
 
 /// Buffers of about 64 KiB. Last in, first out: the latest is the likeliest to be in the cache.
 #[derive(Debug)]
@@ -46,13 +48,20 @@ impl<T> Spares<T> {
 
     /// Keeps `buffer` only if buffers are in demand, and so if there is a deadline to free it at.
     pub fn put(&mut self, buffer: T) {
-        if self.buffers.len() < MAX_SPARES && (self.was_asked || self.period_ends.is_some()) {
+        if self.buffers.len() < MAX_SPARES && self.is_in_demand() {
             self.buffers.push_back(buffer);
         }
     }
 
+    /// Otherwise there are no spares.
+    #[inline]
+    fn is_in_demand(&self) -> bool {
+        self.was_asked || self.period_ends.is_some()
+    }
+
     /// Frees what the last period did not need, and whatever exceeds a quarter of the memory that is
     /// `free` in the budget. Call it after any use, and at the deadline.
+    #[inline(never)]
     pub fn trim(&mut self, free: usize, now: Instant) {
         let mut excess = self.buffers.len().saturating_sub(free / 4 / MAX_CHUNK);
         if self.period_ends.take_if(|end| *end <= now).is_some() {
@@ -79,15 +88,22 @@ pub(crate) struct ChunkPool {
     spares: Spares<BytesMut>,
     /// The last chunk that the application took. It is usually done with it by the next read.
     lent: Option<Bytes>,
+    /// An empty store. A reader that keeps up would otherwise cost two allocations for each packet.
+    store: Option<Box<Store>>,
     /// Memory is tight. So chunks are cut to size, and data is copied rather than shared.
     pub is_frugal: bool,
 }
 
 impl ChunkPool {
     /// As [`Spares::trim`].
+    #[inline]
     pub fn trim(&mut self, free: usize, now: Instant) {
-        self.spares.trim(free, now);
-        self.lent.take_if(|_| self.spares.deadline().is_none());
+        if self.spares.is_in_demand() {
+            self.spares.trim(free, now);
+        }
+        if self.lent.is_some() && self.spares.deadline().is_none() {
+            self.lent = None;
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -114,7 +130,22 @@ impl ChunkPool {
         (spare.flatten()).unwrap_or_else(|| BytesMut::with_capacity(capacity))
     }
 
-    pub(super) fn recycle(&mut self, mut chunk: BytesMut) {
+    pub(super) fn take_store(&mut self) -> Option<Box<Store>> {
+        self.store.take()
+    }
+
+    /// Takes back the store of a queue that has run empty.
+    pub(super) fn recycle_store(&mut self, mut store: Box<Store>) {
+        if store.tail_cost > 0 {
+            self.recycle(store.tail);
+        } else if store.chunks.capacity() <= SHORT_LIST {
+            debug_assert!(store.chunks.is_empty() && store.cost == 0);
+            store.has_foreign = false;
+            self.store = Some(store);
+        }
+    }
+
+    fn recycle(&mut self, mut chunk: BytesMut) {
         chunk.clear();
         if chunk.try_reclaim(MAX_CHUNK) && chunk.capacity() == MAX_CHUNK {
             self.spares.put(chunk);

@@ -64,7 +64,7 @@ impl World {
                     packet: &packet,
                 });
             }
-            self.stacks[side as usize].receive(self.now, (&packet).into());
+            self.stacks[side as usize].receive_packet(self.now, &packet);
             application.on_packet(self.now, side, &mut self.stacks[side as usize], &packet);
         }
         self.serve(side, application);
@@ -91,8 +91,7 @@ impl World {
                 application.on_event(now, side, stack, event);
                 next_event = stack.poll_event();
             }
-            while let Some(outgoing) = stack.poll_transmit(now) {
-                let packet = outgoing.to_packet();
+            while let Some(packet) = stack.poll_packet(now) {
                 let sighting = Sighting {
                     now,
                     side,

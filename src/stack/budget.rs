@@ -20,6 +20,8 @@ pub(super) struct Budget {
     /// The part of `used` that is no connection's.
     charged: usize,
     holders: usize,
+    /// Counts the changes to `used`.
+    version: u64,
     pub pool: ChunkPool,
     /// Connections whose writers have less room than they would with more memory.
     waiting: SlotQueue,
@@ -37,6 +39,7 @@ impl Budget {
             used: 0,
             charged: 0,
             holders: 0,
+            version: 0,
             pool: ChunkPool::default(),
             waiting: SlotQueue::default(),
             wake_at: None,
@@ -50,10 +53,16 @@ impl Budget {
         self.used
     }
 
+    /// A number that changes whenever any connection's [share](Budget::share) may have.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
     pub fn free(&self) -> usize {
         self.limit.saturating_sub(self.used)
     }
 
+    #[inline]
     pub fn trim_spares(&mut self, now: Instant) {
         self.pool.trim(self.free(), now);
     }
@@ -99,6 +108,7 @@ impl Budget {
             self.wake_at = Some(self.earliest_wake);
         }
         self.used = used;
+        self.version += 1;
         self.pool.is_frugal = self.share(false).is_tight();
     }
 
@@ -107,9 +117,10 @@ impl Budget {
         self.waiting.push(slot);
     }
 
+    #[inline]
     pub fn pack_later(&mut self, slot: usize, now: Instant) {
         self.loose.push(slot);
-        self.pack_at.get_or_insert(now + PACK_PERIOD);
+        self.pack_at.get_or_insert_with(|| now + PACK_PERIOD);
     }
 
     /// Those that [wait for room](Budget::wait_for_room), if it is time to look at them.
@@ -125,6 +136,7 @@ impl Budget {
         Some(self.loose.take_all())
     }
 
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         earliest([self.wake_at, self.pack_at, self.pool.deadline()])
     }

@@ -228,6 +228,11 @@ impl Datagrams {
         }
     }
 
+    #[inline]
+    pub(super) fn has_event(&self) -> bool {
+        !self.readable.is_empty() || !self.writable.is_empty()
+    }
+
     pub(super) fn pop_event(&mut self) -> Option<Event> {
         let next = |slots: &mut SlotQueue| {
             std::iter::from_fn(|| slots.pop()).find_map(|slot| Some(self.sockets.get(slot)?.id))

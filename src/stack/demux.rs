@@ -50,6 +50,7 @@ impl Demux<'_> {
     }
 
     /// `end` is the SND.NXT of a connection that this segment has taken out of TIME-WAIT.
+    #[inline(never)]
     fn deliver_to_listener(&mut self, segment: &Received<'_>, end: Option<SeqNum>) {
         let header = &segment.header;
         if header.has(Flags::RST) {
@@ -147,6 +148,7 @@ impl Demux<'_> {
         ))
     }
 
+    #[inline(never)]
     fn continue_handshake(
         &mut self,
         id: ConnectionId,

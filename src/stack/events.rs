@@ -58,6 +58,11 @@ impl EventQueue {
         }
     }
 
+    #[inline]
+    pub fn has_event(&self) -> bool {
+        !self.slots.is_empty()
+    }
+
     pub fn pop_event(&mut self) -> Option<Event> {
         let mut pending = loop {
             if let Some(pending) = self.pending[self.slots.pop()?].take() {

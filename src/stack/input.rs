@@ -46,7 +46,7 @@ impl Input {
                 return self.dispatch(&whole, demux, sockets);
             }
             IpProtocol::Tcp => {
-                demux.deliver(&packet.tcp(&ip)?);
+                demux.deliver(packet.tcp(&ip).as_ref().map_err(|&invalid| invalid)?);
                 true
             }
             IpProtocol::Udp => self.on_udp(&ip, packet, &mut demux, sockets)?,
@@ -67,6 +67,7 @@ impl Input {
     }
 
     /// Returns whether the datagram was for one of our sockets or addresses.
+    #[inline(never)]
     fn on_udp(
         &mut self,
         ip: &IpHeader,
@@ -103,6 +104,7 @@ impl Input {
 }
 
 /// Returns whether the message was a ping for us, or was about one of our connections.
+#[inline(never)]
 fn on_icmp(
     ip: &IpHeader,
     packet: &Incoming<'_>,

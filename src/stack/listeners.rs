@@ -94,6 +94,11 @@ impl Listeners {
     }
 
     /// A listener that has gained a connection.
+    #[inline]
+    pub fn has_event(&self) -> bool {
+        !self.acceptable.is_empty()
+    }
+
     pub fn pop_acceptable(&mut self) -> Option<ListenerId> {
         loop {
             if let Some(listener) = self.listeners.get(self.acceptable.pop()?) {

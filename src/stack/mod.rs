@@ -82,7 +82,7 @@ use self::table::{Owner, Table};
 use crate::Instant;
 use crate::cc::Algorithm;
 use crate::tcp::{Connection, Context, Error, Handshake, Options, State, Stats, TraceRecord};
-use crate::wire::{Endpoints, Incoming, Invalid, Outgoing, Refusal};
+use crate::wire::{Endpoints, Incoming, Invalid, Outgoing, Packet, Refusal};
 
 /// A TCP/IP host. See the [module](self) for how to drive one.
 pub struct Stack {
@@ -120,6 +120,30 @@ impl Stack {
     /// Handles one IP packet. A bad one is [counted](Stack::counters) and dropped.
     pub fn receive(&mut self, now: Instant, packet: Incoming<'_>) {
         self.counters.packets_received += 1;
+        let (demux, input, datagrams) = self.inputs(now, packet.path_mtu);
+        match input.dispatch(&packet, demux, datagrams) {
+            Ok(()) => {}
+            Err(Invalid::Malformed) => self.counters.malformed += 1,
+            Err(Invalid::Checksum) => self.counters.bad_checksum += 1,
+        }
+    }
+
+    /// As [`receive`](Stack::receive), but a segment that another stack made is not parsed.
+    pub(crate) fn receive_packet(&mut self, now: Instant, packet: &Packet) {
+        let Some(segment) = &packet.segment() else {
+            return self.receive(now, packet.into());
+        };
+        self.counters.packets_received += 1;
+        self.inputs(now, None).0.deliver(segment);
+    }
+
+    /// The parts that a packet can reach.
+    #[inline]
+    fn inputs(
+        &mut self,
+        now: Instant,
+        path_mtu: Option<usize>,
+    ) -> (Demux<'_>, &mut Input, &mut Datagrams) {
         let demux = Demux {
             config: &self.config,
             secret: &self.secret,
@@ -128,32 +152,47 @@ impl Stack {
             cookies: &mut self.cookies,
             requests: &mut self.requests,
             counters: &mut self.counters,
-            mtu: self.config.mtu.min(packet.path_mtu.unwrap_or(usize::MAX)),
+            mtu: self.config.mtu.min(path_mtu.unwrap_or(usize::MAX)),
             now,
         };
-        match self.input.dispatch(&packet, demux, &mut self.datagrams) {
-            Ok(()) => {}
-            Err(Invalid::Malformed) => self.counters.malformed += 1,
-            Err(Invalid::Checksum) => self.counters.bad_checksum += 1,
-        }
+        (demux, &mut self.input, &mut self.datagrams)
     }
 
     /// Runs the timers that are due, and returns the next packet to send.
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Outgoing<'_>> {
-        if self.table.outbox.has_datagram() {
-            return self.table.outbox.emit_datagram();
+        match self.find_segment(now) {
+            true => self.table.emit(),
+            false => self.poll_datagram(),
         }
-        if let Some(packet) = self.table.next_packet(now) {
-            return Some(self.table.emit(&packet));
+    }
+
+    /// As [`poll_transmit`](Stack::poll_transmit), but a segment's headers are not yet written.
+    pub(crate) fn poll_packet(&mut self, now: Instant) -> Option<Packet> {
+        match self.find_segment(now) {
+            true => self.table.take_packet(),
+            false => self.poll_datagram().map(|datagram| datagram.to_packet()),
         }
-        // UDP goes last: it has no window, so it could keep a slow device from TCP for ever.
-        let (destination, packet) = self.datagrams.poll_transmit()?;
-        self.table.outbox.push_datagram(destination, packet);
+    }
+
+    /// Whether a TCP segment leaves next. ICMP goes before it.
+    #[inline]
+    fn find_segment(&mut self, now: Instant) -> bool {
+        !self.table.outbox.has_datagram() && self.table.find_packet(now)
+    }
+
+    #[inline]
+    fn poll_datagram(&mut self) -> Option<Outgoing<'_>> {
+        if !self.table.outbox.has_datagram() {
+            // UDP goes last: it has no window, so it could keep a slow device from TCP for ever.
+            let (destination, packet) = self.datagrams.poll_transmit()?;
+            self.table.outbox.push_datagram(destination, packet);
+        }
         self.table.outbox.emit_datagram()
     }
 
     /// When to call [`poll_transmit`](Stack::poll_transmit) next, or `None` if nothing is pending.
     /// Once that call has returned `None`, this is in the future. It may turn out to be early.
+    #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
         match self.datagrams.has_packet() {
             true => Some(self.table.now),
@@ -175,7 +214,16 @@ impl Stack {
     }
 
     /// The next hint that a listener, a connection or a socket is worth calling again.
+    #[inline]
     pub fn poll_event(&mut self) -> Option<Event> {
+        // Callers ask several times for each packet, and mostly in vain.
+        let has_event = self.listeners.has_event()
+            || self.table.events.has_event()
+            || self.datagrams.has_event();
+        if has_event { self.pop_event() } else { None }
+    }
+
+    fn pop_event(&mut self) -> Option<Event> {
         self.listeners
             .pop_acceptable()
             .map(Event::Acceptable)
@@ -440,6 +488,7 @@ impl Stack {
     }
 
     /// The first contiguous received bytes, left in place. No bytes means the end of the stream.
+    #[inline]
     pub fn peek(&self, id: ConnectionId) -> Result<&[u8], Error> {
         self.table.get(id)?.peek()
     }

@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::{Config, ConnectionId, Counters};
-use crate::queue::Slice;
+use crate::queue::{ByteQueue, Slice};
 use crate::tcp::Segment;
-use crate::wire::{Ecn, Endpoints, Flags, Headers, IpMarking, Outgoing, TcpHeader};
+use crate::wire::{Ecn, Endpoints, Fields, Flags, Headers, IpMarking, Outgoing, Packet, TcpHeader};
 
 /// Replies beyond these bounds are dropped, as they would be by a full transmit queue.
 const MAX_REPLIES: usize = 65_536;
@@ -16,14 +17,34 @@ const MAX_DATAGRAM_BYTES: usize = 4 << 20;
 /// An empty queue keeps no more room than this.
 const IDLE_REPLIES: usize = 256;
 
-/// A segment with what its IP header needs.
-#[derive(Clone, Debug)]
-pub(super) struct AddressedSegment {
-    pub endpoints: Endpoints,
-    pub marking: IpMarking,
-    pub segment: Segment,
+/// A segment, or what is left of a burst of them.
+#[derive(Debug)]
+struct Leaving {
+    fields: Fields,
+    payload: Range<u64>,
+    mss: u64,
     /// Whose send buffer holds the payload.
-    pub connection: Option<ConnectionId>,
+    connection: Option<ConnectionId>,
+}
+
+impl Leaving {
+    /// The headers of a packet that carries the payload up to `cut`, as a device with segmentation
+    /// offload would write them.
+    #[inline]
+    fn fields_up_to(&self, cut: u64) -> Fields {
+        let last_only = (Flags::FIN | Flags::PSH).when(cut < self.payload.end);
+        let mut fields = self.fields;
+        fields.tcp.flags = fields.tcp.flags.without(last_only);
+        fields
+    }
+
+    /// Leaves what follows that packet.
+    fn advance_to(&mut self, cut: u64) {
+        let header = &mut self.fields.tcp;
+        header.flags = header.flags.without(Flags::CWR);
+        header.seq = header.seq + (cut - self.payload.start);
+        self.payload.start = cut;
+    }
 }
 
 #[derive(Debug)]
@@ -32,11 +53,12 @@ pub(super) struct Outbox {
     /// Whole packets of other protocols.
     datagrams: VecDeque<(IpAddr, Bytes)>,
     datagram_bytes: usize,
-    /// What is left of a burst that the device cannot take whole.
-    remainder: Option<AddressedSegment>,
+    /// What leaves next. A burst that the device cannot take whole stays until its last packet.
+    current: Option<Leaving>,
     checksum_offload: bool,
     segmentation_offload: bool,
     /// What the last [`Outgoing`] borrows.
+    fields: Option<Fields>,
     headers: Headers,
     datagram: Bytes,
     packets_sent: u64,
@@ -50,9 +72,10 @@ impl Outbox {
             replies: VecDeque::new(),
             datagrams: VecDeque::new(),
             datagram_bytes: 0,
-            remainder: None,
+            current: None,
             checksum_offload: config.checksum_offload || config.segmentation_offload,
             segmentation_offload: config.segmentation_offload,
+            fields: None,
             headers: Headers::EMPTY,
             datagram: Bytes::new(),
             packets_sent: 0,
@@ -86,65 +109,108 @@ impl Outbox {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.remainder.is_none() && self.replies.is_empty() && self.datagrams.is_empty()
+        self.current.is_none() && self.replies.is_empty() && self.datagrams.is_empty()
     }
 
-    /// The next segment of the current burst, or else the oldest reply.
-    pub fn pop(&mut self) -> Option<AddressedSegment> {
-        // `take` copies the whole segment even where there is none, so it comes second.
-        if self.remainder.is_some() {
-            return self.remainder.take().map(|burst| self.first_packet(burst));
-        }
-        let (endpoints, marking, header) = self.replies.pop_front()?;
+    /// Makes `segment` the next to leave, ahead of any replies.
+    #[inline]
+    pub fn start(
+        &mut self,
+        endpoints: Endpoints,
+        marking: IpMarking,
+        segment: &Segment,
+        connection: Option<ConnectionId>,
+    ) {
+        debug_assert!(self.current.is_none());
+        let ecn = match segment.ecn_capable {
+            true => Ecn::Ect0,
+            false => Ecn::NotEct,
+        };
+        self.current = Some(Leaving {
+            fields: Fields {
+                endpoints,
+                marking: marking.with_ecn(ecn),
+                tcp: segment.header,
+            },
+            payload: segment.payload.clone(),
+            mss: segment.mss,
+            connection,
+        });
+    }
+
+    /// Starts the oldest reply, if there is one.
+    #[inline]
+    pub fn start_reply(&mut self) -> bool {
+        let Some((endpoints, marking, header)) = self.replies.pop_front() else {
+            return false;
+        };
         if self.replies.is_empty() {
             self.replies.shrink_to(IDLE_REPLIES);
         }
-        Some(AddressedSegment {
-            endpoints,
-            marking,
-            segment: Segment::bare(header),
-            connection: None,
-        })
+        self.start(endpoints, marking, &Segment::bare(header), None);
+        true
     }
 
-    /// As much of `burst` as the device takes at once. [`Outbox::pop`] yields the rest.
-    pub fn first_packet(&mut self, mut burst: AddressedSegment) -> AddressedSegment {
-        if !self.segmentation_offload
-            && let Some(segment) = burst.segment.split_first()
-        {
-            let first = AddressedSegment { segment, ..burst };
-            self.remainder = Some(burst);
-            return first;
+    /// The connection whose burst is leaving, and the part of its send buffer for the next packet.
+    #[inline]
+    pub fn next_payload(&self) -> Option<(ConnectionId, Range<u64>)> {
+        let current = self.current.as_ref()?;
+        Some((current.connection?, self.first_packet(current)))
+    }
+
+    /// As much of `burst` as the device takes at once.
+    fn first_packet(&self, burst: &Leaving) -> Range<u64> {
+        let Range { start, end } = burst.payload;
+        match self.segmentation_offload {
+            true => start..end,
+            false => start..end.min(start + burst.mss),
         }
-        burst
     }
 
-    pub fn emit<'a>(
-        &'a mut self,
-        packet: &AddressedSegment,
-        payload: Option<Slice<'a>>,
-    ) -> Outgoing<'a> {
-        let AddressedSegment {
-            endpoints, segment, ..
-        } = packet;
-        let ecn = if segment.ecn_capable {
-            Ecn::Ect0
-        } else {
-            Ecn::NotEct
-        };
-        self.headers.emit(
-            endpoints,
-            &segment.header,
-            packet.marking.with_ecn(ecn),
-            payload.as_ref().map_or(0, Slice::byte_count),
-        );
+    /// Moves on from the packet whose payload ends at `cut`.
+    #[inline]
+    pub fn advance_to(&mut self, cut: u64) {
+        match &mut self.current {
+            Some(burst) if cut < burst.payload.end => burst.advance_to(cut),
+            _ => self.current = None,
+        }
+    }
+
+    /// The next packet of what was started. `buffer` holds its [payload](Outbox::next_payload).
+    #[inline]
+    pub fn emit<'a>(&'a mut self, buffer: Option<&'a ByteQueue>) -> Option<Outgoing<'a>> {
+        let current = self.current.as_ref()?;
+        let (range, mss) = (self.first_packet(current), current.mss as usize);
+        self.fields = Some(current.fields_up_to(range.end));
+        self.on_sent(range.end);
+        let fields = self.fields.as_ref()?;
+        let payload = buffer.and_then(|buffer| buffer.slice(range));
+        (self.headers).emit(fields, payload.as_ref().map_or(0, Slice::byte_count));
         if !self.checksum_offload {
             self.headers
                 .complete_checksum(payload.clone().into_iter().flatten());
         }
+        let offload_mss = self.checksum_offload.then_some(mss);
+        Some(Outgoing::tcp(fields, &self.headers, payload, offload_mss))
+    }
+
+    /// As [`Outbox::emit`], but the packet is owned, and its headers are not yet written.
+    #[inline]
+    pub fn take(&mut self, buffer: Option<&ByteQueue>) -> Option<Packet> {
+        let current = self.current.as_ref()?;
+        let range = self.first_packet(current);
+        let payload = buffer.and_then(|buffer| buffer.slice(range.clone()));
+        let payload = payload.as_ref().map_or_else(Bytes::new, Slice::to_bytes);
+        let fields = current.fields_up_to(range.end);
+        let packet = Packet::from_fields(&fields, None, payload, self.checksum_offload);
+        self.on_sent(range.end);
+        Some(packet)
+    }
+
+    #[inline]
+    fn on_sent(&mut self, cut: u64) {
         self.packets_sent += 1;
-        let offload_mss = self.checksum_offload.then_some(segment.mss as usize);
-        Outgoing::tcp(endpoints.remote_ip, &self.headers, payload, offload_mss)
+        self.advance_to(cut);
     }
 
     pub fn emit_datagram(&mut self) -> Option<Outgoing<'_>> {

@@ -14,19 +14,20 @@ pub(super) struct SlotQueue {
 impl SlotQueue {
     #[inline]
     pub fn push(&mut self, slot: usize) {
-        if !self.contains(slot) {
-            self.append(slot);
-        }
-    }
-
-    fn append(&mut self, slot: usize) {
         if slot >= self.queued.len() {
-            self.queued.resize(slot + 1, false);
+            self.make_room_for(slot);
         }
-        self.queued[slot] = true;
-        self.order.push_back(slot);
+        if !std::mem::replace(&mut self.queued[slot], true) {
+            self.order.push_back(slot);
+        }
     }
 
+    #[cold]
+    fn make_room_for(&mut self, slot: usize) {
+        self.queued.resize(slot + 1, false);
+    }
+
+    #[inline]
     pub fn pop(&mut self) -> Option<usize> {
         let slot = self.order.pop_front()?;
         self.queued[slot] = false;
@@ -45,6 +46,7 @@ impl SlotQueue {
         std::iter::from_fn(|| self.pop()).collect()
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.order.is_empty()
     }
@@ -61,19 +63,22 @@ pub(super) struct Timers {
 impl Timers {
     /// A timer is never moved later, because nearly every ACK would move it. It fires early
     /// instead, and is set again then.
-    pub fn set(&mut self, slot: usize, deadline: Option<Instant>) {
+    #[inline]
+    pub fn set(&mut self, slot: usize, deadline: Instant) {
+        if !matches!(self.by_slot.get(slot), Some(&Some(current)) if current <= deadline) {
+            self.replace(slot, Some(deadline));
+        }
+    }
+
+    pub fn cancel(&mut self, slot: usize) {
+        self.replace(slot, None);
+    }
+
+    fn replace(&mut self, slot: usize, deadline: Option<Instant>) {
         if slot >= self.by_slot.len() {
             self.by_slot.resize(slot + 1, None);
         }
-        let current = self.by_slot[slot];
-        if current == deadline
-            || current
-                .zip(deadline)
-                .is_some_and(|(current, new)| current < new)
-        {
-            return;
-        }
-        if let Some(current) = current {
+        if let Some(current) = self.by_slot[slot] {
             self.by_time.remove(&(current, slot));
         }
         self.by_time
@@ -82,10 +87,16 @@ impl Timers {
         self.first = self.by_time.first().map(|&(time, _)| time);
     }
 
+    #[inline]
     pub fn pop_due(&mut self, now: Instant) -> Option<usize> {
         self.first.filter(|&first| first <= now)?;
-        let &(_, slot) = self.by_time.first()?;
-        self.set(slot, None);
+        self.pop_first()
+    }
+
+    fn pop_first(&mut self) -> Option<usize> {
+        let (_, slot) = self.by_time.pop_first()?;
+        self.by_slot[slot] = None;
+        self.first = self.by_time.first().map(|&(time, _)| time);
         Some(slot)
     }
 

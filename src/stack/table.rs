@@ -12,14 +12,14 @@ use slab::Slab;
 
 use super::budget::Budget;
 use super::events::EventQueue;
-use super::outbox::{AddressedSegment, Outbox};
+use super::outbox::Outbox;
 use super::schedule::{SlotQueue, Timers};
 use super::secret::{Purpose, Secret};
 use super::{Config, ConnectionId, Counters, Limits, ListenerId};
 use crate::Instant;
-use crate::tcp::{Connection, Context, Error, LostProbes, Readiness, State, Writability};
+use crate::tcp::{Connection, Context, Error, LostProbes, Readiness, Segment, State, Writability};
 use crate::units::earliest;
-use crate::wire::{Endpoints, TcpHeader};
+use crate::wire::{Endpoints, Outgoing, Packet, TcpHeader};
 
 /// While memory is tight, a buffer is packed as soon as it takes this many times its data.
 const MAX_LOOSENESS: usize = 4;
@@ -41,10 +41,11 @@ struct Entry {
     id: ConnectionId,
     owner: Owner,
     connection: Connection,
-    /// This and the next two are as [`Table::after_change`] last saw them.
+    /// This and the next three are as [`Table::after_change`] last saw them.
     state: State,
     readiness: Readiness,
     footprint: usize,
+    budget_version: u64,
     /// [`Connection::loose_position`] when loose buffers were last looked at.
     loose_position: Option<u64>,
     time_wait_began: Instant,
@@ -124,6 +125,7 @@ impl Table {
             state,
             readiness: Readiness::default(),
             footprint: 0,
+            budget_version: 0,
             loose_position: None,
             time_wait_began: Instant::ZERO,
             is_held: false,
@@ -133,12 +135,14 @@ impl Table {
         id
     }
 
+    #[inline]
     pub fn find(&self, endpoints: &Endpoints) -> Option<(ConnectionId, Owner, &Connection)> {
         let entry = &self.entries[*self.by_endpoints.get(endpoints)?];
         Some((entry.id, entry.owner, &entry.connection))
     }
 
     /// A connection that the application holds.
+    #[inline]
     pub fn get(&self, id: ConnectionId) -> Result<&Connection, Error> {
         let entry = self
             .entry(id)
@@ -176,54 +180,71 @@ impl Table {
         }
     }
 
-    /// The next packet to send. Connections are served round-robin, one burst each.
-    pub fn next_packet(&mut self, now: Instant) -> Option<AddressedSegment> {
+    /// Finds the next packet for [`Table::emit`], and returns whether there is one. Connections are
+    /// served round-robin, one burst each.
+    #[inline]
+    pub fn find_packet(&mut self, now: Instant) -> bool {
         self.now = self.now.max(now);
         while let Some(slot) = self.timers.pop_due(now) {
             self.ready.push(slot);
         }
-        loop {
-            if let Some(packet) = self.outbox.pop() {
-                if self.payload_is_buffered(&packet) {
-                    return Some(packet);
-                }
-            } else {
-                let Some(slot) = self.ready.pop() else {
-                    // Last, because the connections' own timers can free memory too.
-                    self.tend_memory();
-                    return None;
-                };
-                if let Some(burst) = self.poll(slot, now) {
-                    return Some(self.outbox.first_packet(burst));
-                }
+        // The rest of a burst may have been acknowledged or discarded since it was decided on.
+        while let Some((id, payload)) = self.outbox.next_payload() {
+            let buffer = self.entry(id).and_then(|it| it.connection.send_buffer());
+            if buffer.is_some_and(|buffer| buffer.holds(&payload)) {
+                return true;
+            }
+            self.outbox.advance_to(payload.end);
+        }
+        while !self.outbox.start_reply() {
+            let Some(slot) = self.ready.pop() else {
+                // Last, because the connections' own timers can free memory too.
+                self.tend_memory();
+                return false;
+            };
+            if self.poll(slot) {
+                break;
             }
         }
+        true
     }
 
-    fn poll(&mut self, slot: usize, now: Instant) -> Option<AddressedSegment> {
-        let Entry { id, is_held, .. } = **self.entries.get(slot)?;
-        if is_held {
-            self.stall(slot, now);
-            return None;
+    /// Gives the outbox a connection's next burst, and returns whether there was one.
+    fn poll(&mut self, slot: usize) -> bool {
+        let Some(entry) = self.entries.get(slot) else {
+            return false;
+        };
+        if entry.is_held {
+            self.stall(slot, self.now);
+            return false;
         }
-        let polled = self.with_connection(slot, now, |connection, context| {
-            match connection.poll(context) {
-                Some(segment) => Ok(AddressedSegment {
-                    endpoints: *connection.endpoints(),
-                    marking: connection.options().ip_marking(),
-                    segment,
-                    connection: Some(id),
-                }),
-                None => Err(connection.deadline()),
-            }
-        });
-        match polled {
-            Ok(_) => self.ready.push(slot),
+        let id = entry.id;
+        let share_moved =
+            entry.budget_version != self.budget.version() || self.budget.pool.is_frugal;
+        let (connection, mut context, outbox) = self.lend(slot);
+        let woke = connection.run_timers(&mut context) || connection.is_idle();
+        let segment = connection.poll(&mut context);
+        // A connection sends a bare ACK only when it has nothing else to send.
+        let is_done = segment.as_ref().is_none_or(Segment::is_bare_ack);
+        let deadline = if is_done { connection.deadline() } else { None };
+        if let Some(segment) = &segment {
+            let marking = connection.options().ip_marking();
+            outbox.start(*connection.endpoints(), marking, segment, Some(id));
+        }
+        self.changed.push(slot);
+        // Most polls change nothing that the table keeps track of.
+        if woke || share_moved || !is_done {
+            self.after_change(slot);
+        } else {
+            debug_assert!(self.is_up_to_date(slot));
+        }
+        if !is_done {
+            self.ready.push(slot);
+        } else if let Some(deadline) = deadline {
             // A stale timer fires once for nothing, which is cheaper than cancelling it on each ACK.
-            Err(None) => {}
-            Err(deadline) => self.timers.set(slot, deadline),
+            self.timers.set(slot, deadline);
         }
-        polled.ok()
+        segment.is_some()
     }
 
     /// Runs the timers of the connections that wait for their turn, which they keep.
@@ -248,13 +269,21 @@ impl Table {
     /// Runs the timers of a connection that may not send.
     fn stall(&mut self, slot: usize, now: Instant) {
         if let Some(deadline) = self.with_connection(slot, now, Connection::stall) {
-            self.timers.set(slot, Some(deadline));
+            self.timers.set(slot, deadline);
         }
     }
 
     /// Gives back memory that is no longer needed, and wakes the writers that can use it.
+    #[inline]
     fn tend_memory(&mut self) {
         self.budget.trim_spares(self.now);
+        if self.budget.deadline().is_some_and(|at| at <= self.now) {
+            self.visit_for_budget();
+        }
+    }
+
+    #[cold]
+    fn visit_for_budget(&mut self) {
         for slot in self.budget.take_loose(self.now).into_iter().flatten() {
             if let Some(entry) = self.entries.get_mut(slot) {
                 let position = entry.connection.loose_position();
@@ -271,25 +300,21 @@ impl Table {
         }
     }
 
-    /// The rest of a burst may have been acknowledged or discarded since it was decided on.
-    fn payload_is_buffered(&self, packet: &AddressedSegment) -> bool {
-        packet.connection.is_none_or(|id| {
-            let buffer = self
-                .entry(id)
-                .and_then(|entry| entry.connection.send_buffer());
-            buffer.is_some_and(|buffer| buffer.holds(&packet.segment.payload))
-        })
+    /// The packet that [`Table::find_packet`] found.
+    #[inline]
+    pub fn emit(&mut self) -> Option<Outgoing<'_>> {
+        let sender = next_sender(&self.outbox, &self.entries);
+        let ready_after = sender.and_then(|(it, cut)| it.sendable_end()?.checked_sub(cut));
+        let mut outgoing = (self.outbox).emit(sender.and_then(|(it, _)| it.send_buffer()))?;
+        outgoing.ready_after = ready_after.unwrap_or(0) as usize;
+        Some(outgoing)
     }
 
-    pub fn emit(&mut self, packet: &AddressedSegment) -> crate::wire::Outgoing<'_> {
-        let range = &packet.segment.payload;
-        let sender = packet.connection.filter(|_| !range.is_empty());
-        let sender = sender.map(|id| &self.entries[id.slot].connection);
-        let payload = sender.and_then(|sender| sender.send_buffer()?.slice(range.clone()));
-        let sendable_end = sender.and_then(Connection::sendable_end);
-        let mut outgoing = self.outbox.emit(packet, payload);
-        outgoing.ready_after = sendable_end.map_or(0, |end| end.saturating_sub(range.end) as usize);
-        outgoing
+    /// As [`Table::emit`], but the packet is owned.
+    #[inline]
+    pub fn take_packet(&mut self) -> Option<Packet> {
+        let sender = next_sender(&self.outbox, &self.entries);
+        (self.outbox).take(sender.and_then(|(it, _)| it.send_buffer()))
     }
 
     fn with_connection<T>(
@@ -299,19 +324,27 @@ impl Table {
         call: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
     ) -> T {
         self.now = self.now.max(now);
-        let mut context = Context {
+        let (connection, mut context, _) = self.lend(slot);
+        let result = call(connection, &mut context);
+        self.changed.push(slot);
+        self.after_change(slot);
+        result
+    }
+
+    /// A connection and what a call on it needs. [`Table::after_change`] must follow.
+    #[inline]
+    fn lend(&mut self, slot: usize) -> (&mut Connection, Context<'_>, &mut Outbox) {
+        let entry = &mut *self.entries[slot];
+        let context = Context {
             now: self.now,
-            share: (self.budget).share(self.entries[slot].readiness.is_writable()),
+            share: self.budget.share(entry.readiness.is_writable()),
             max_runs: self.limits.out_of_order_ranges,
             stretch_acks: self.stretch_acks,
             lost_probes: &mut self.lost_probes,
             pool: &mut self.budget.pool,
             replies: &mut self.replies,
         };
-        let result = call(&mut self.entries[slot].connection, &mut context);
-        self.changed.push(slot);
-        self.after_change(slot);
-        result
+        (&mut entry.connection, context, &mut self.outbox)
     }
 
     /// Brings the table up to date with a connection: its replies, memory, events and state.
@@ -323,18 +356,14 @@ impl Table {
             state,
             readiness,
             footprint,
-            time_wait_began,
+            budget_version,
             ..
         } = &mut *self.entries[slot];
-        for header in self.replies.drain(..) {
-            self.outbox.reply(
-                *connection.endpoints(),
-                connection.options().ip_marking(),
-                header,
-            );
+        if !self.replies.is_empty() {
+            queue_replies(&mut self.replies, connection, &mut self.outbox);
         }
         connection.collect_traces(|record| self.events.push_trace(*id, record));
-        if connection.loose_position().is_some() {
+        if connection.is_loose() {
             self.budget.pack_later(slot, self.now);
             if self.budget.pool.is_frugal {
                 connection.pack(MAX_LOOSENESS);
@@ -345,6 +374,7 @@ impl Table {
             (self.budget).on_change(std::mem::replace(footprint, held), held);
             self.budget.trim_spares(self.now);
         }
+        *budget_version = self.budget.version();
         if *owner == Owner::Application {
             let current = connection.readiness(self.budget.share(false));
             if current.writability == Writability::ShortOfMemory {
@@ -355,22 +385,40 @@ impl Table {
                     .on_change(*id, std::mem::replace(readiness, current), current);
             }
         }
-        let before = std::mem::replace(state, connection.state());
-        let changed = before != *state;
-        if changed {
-            connection.log_transition(before, self.now);
-            self.endings += u64::from(state.is_over());
-            let was_opening = matches!(before, State::SynSent | State::SynReceived);
-            self.undelivered +=
-                u64::from(state.is_over() && !was_opening && !connection.is_flushed());
+        if connection.state() != *state {
+            self.on_transition(slot);
+        } else if *state == State::Closed {
+            self.remove_closed(slot, false);
         }
-        match *state {
-            State::TimeWait if changed => {
-                *time_wait_began = self.now;
-                self.time_wait.insert((self.now, *id));
+    }
+
+    /// Whether [`Table::after_change`] would find nothing new.
+    fn is_up_to_date(&self, slot: usize) -> bool {
+        let entry = &self.entries[slot];
+        let (connection, share) = (&entry.connection, self.budget.share(false));
+        self.replies.is_empty()
+            && (entry.state, entry.footprint) == (connection.state(), connection.footprint())
+            && (entry.owner != Owner::Application || entry.readiness == connection.readiness(share))
+    }
+
+    /// A connection has entered another state.
+    #[cold]
+    fn on_transition(&mut self, slot: usize) {
+        let entry = &mut *self.entries[slot];
+        let state = entry.connection.state();
+        let before = std::mem::replace(&mut entry.state, state);
+        entry.connection.log_transition(before, self.now);
+        if state.is_over() {
+            self.endings += 1;
+            self.undelivered += u64::from(!before.is_opening() && !entry.connection.is_flushed());
+        }
+        match state {
+            State::TimeWait => {
+                entry.time_wait_began = self.now;
+                self.time_wait.insert((self.now, entry.id));
                 self.trim_time_wait();
             }
-            State::Closed => self.remove_closed(slot, changed),
+            State::Closed => self.remove_closed(slot, true),
             _ => {}
         }
     }
@@ -381,7 +429,7 @@ impl Table {
         if just_closed {
             self.by_endpoints.remove(entry.connection.endpoints());
             self.time_wait.remove(&(entry.time_wait_began, entry.id));
-            self.timers.set(slot, None);
+            self.timers.cancel(slot);
         }
         if matches!(entry.owner, Owner::Orphan | Owner::HalfOpen(_)) {
             self.half_open -= usize::from(entry.owner != Owner::Orphan);
@@ -402,6 +450,7 @@ impl Table {
     /// Ends a connection's TIME-WAIT, after any ACK that it still owes.
     pub fn expire(&mut self, id: ConnectionId) {
         self.with_connection(id.slot, self.now, |connection, context| {
+            connection.run_timers(context);
             if let Some(ack) = connection.poll(context) {
                 context.replies.push(ack.header);
             }
@@ -409,6 +458,7 @@ impl Table {
         });
     }
 
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         if self.ready.is_empty() && self.outbox.is_empty() {
             let memory = self.budget.deadline().map(|time| time.max(self.now));
@@ -479,10 +529,28 @@ impl Table {
         counters.buffer_memory = self.budget.used();
     }
 
+    #[inline]
     fn entry(&self, id: ConnectionId) -> Option<&Entry> {
         self.entries
             .get(id.slot)
             .map(|entry| &**entry)
             .filter(|entry| entry.id == id)
+    }
+}
+
+/// The connection whose data the next packet carries, if it has any, and where that data ends.
+#[inline]
+fn next_sender<'a>(
+    outbox: &Outbox,
+    entries: &'a Slab<Box<Entry>>,
+) -> Option<(&'a Connection, u64)> {
+    let (id, range) = outbox.next_payload()?;
+    (!range.is_empty()).then(|| (&entries[id.slot].connection, range.end))
+}
+
+#[inline(never)]
+fn queue_replies(replies: &mut Vec<TcpHeader>, from: &Connection, outbox: &mut Outbox) {
+    for header in replies.drain(..) {
+        outbox.reply(*from.endpoints(), from.options().ip_marking(), header);
     }
 }

@@ -11,9 +11,7 @@ use super::recv::Receiver;
 use super::send::Sender;
 use super::synchronized::Synchronized;
 use super::trace::{LogName, log_event};
-use super::{
-    Context, Error, Options, Readiness, Segment, Share, State, Stats, TraceRecord, Writability,
-};
+use super::{Context, Error, Options, Readiness, Segment, Share, State, Stats, TraceRecord};
 use crate::Instant;
 use crate::cc::Algorithm;
 use crate::queue::{ByteQueue, ChunkPool};
@@ -57,6 +55,7 @@ impl Connection {
         }
     }
 
+    #[inline]
     pub fn on_segment(&mut self, segment: &Received<'_>, context: &mut Context<'_>) {
         let outcome = match &mut self.stage {
             Stage::Synchronized(tcb) => tcb.on_segment(segment, context),
@@ -108,19 +107,28 @@ impl Connection {
         }
     }
 
-    /// Runs any timer that is due, and returns the next segment to send.
-    pub fn poll(&mut self, context: &mut Context<'_>) -> Option<Segment> {
-        let due = self
-            .deadline()
-            .is_some_and(|deadline| deadline <= context.now);
+    /// Runs the timers that are due, and returns whether there were any.
+    #[inline]
+    pub fn run_timers(&mut self, context: &mut Context<'_>) -> bool {
         let outcome = match &mut self.stage {
-            Stage::Synchronized(tcb) if due => tcb.on_timer(&self.options, context),
+            Stage::Synchronized(tcb) if tcb.has_expired_timer(context.now) => tcb.on_timer(context),
             Stage::Opening { handshake, .. } if handshake.has_expired(context.now) => {
                 Err(Error::TimedOut)
             }
-            _ => Ok(()),
+            _ => return false,
         };
         self.conclude(outcome);
+        true
+    }
+
+    /// Whether the sender has paused, so that a poll which finds new data may restart its window.
+    pub fn is_idle(&self) -> bool {
+        self.synchronized().is_some_and(|tcb| tcb.sender.is_idle())
+    }
+
+    /// The next segment to send. [`run_timers`](Connection::run_timers) comes first.
+    #[inline]
+    pub fn poll(&mut self, context: &mut Context<'_>) -> Option<Segment> {
         match &mut self.stage {
             Stage::Synchronized(tcb) => tcb.poll(context),
             Stage::Opening { handshake, .. } => {
@@ -135,11 +143,11 @@ impl Connection {
         }
     }
 
-    /// Takes the place of [`poll`](Connection::poll) while nothing can be sent. Runs the timers that
-    /// can end the connection, and returns when the next of those is due.
+    /// Takes the place of those two while nothing can be sent. Runs the timers that can end the
+    /// connection, and returns when the next of those is due.
     pub fn stall(&mut self, context: &mut Context<'_>) -> Option<Instant> {
         let outcome = match &mut self.stage {
-            Stage::Synchronized(tcb) => tcb.stall(&self.options, context),
+            Stage::Synchronized(tcb) => tcb.stall(context),
             Stage::Opening { handshake, .. } => match handshake.give_up_at() {
                 deadline if deadline <= context.now => Err(Error::TimedOut),
                 deadline => Ok(Some(deadline)),
@@ -149,9 +157,10 @@ impl Connection {
         outcome.inspect_err(|&error| self.fail(error)).ok()?
     }
 
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         match &self.stage {
-            Stage::Synchronized(tcb) => tcb.deadline(&self.options),
+            Stage::Synchronized(tcb) => tcb.deadline(),
             Stage::Opening { handshake, .. } => Some(handshake.deadline()),
             Stage::Failed => None,
         }
@@ -218,6 +227,7 @@ impl Connection {
     }
 
     /// Data that arrived before an error is delivered before it.
+    #[inline]
     pub fn peek(&self) -> Result<&[u8], Error> {
         match self.synchronized().map(|tcb| &tcb.receiver) {
             Some(receiver) if receiver.unread_len() > 0 || receiver.is_finished() => {
@@ -285,8 +295,7 @@ impl Connection {
             self.swap_algorithm(&self.options.congestion.clone(), now);
         }
         if let Stage::Synchronized(tcb) = &mut self.stage {
-            tcb.sender.configure(&self.options, now);
-            tcb.receiver.configure(&self.options);
+            tcb.configure(&self.options, now);
         }
     }
 
@@ -304,6 +313,7 @@ impl Connection {
         }
     }
 
+    #[cold]
     fn fail(&mut self, error: Error) {
         self.error.get_or_insert(error);
         match &mut self.stage {
@@ -312,20 +322,12 @@ impl Connection {
         }
     }
 
+    #[inline]
     pub fn readiness(&self, share: Share) -> Readiness {
-        let (failed, state) = (self.error.is_some(), self.state());
-        let tcb = self.synchronized();
-        let at_end = failed || tcb.is_some_and(|tcb| tcb.receiver.is_finished());
-        Readiness {
-            readable: at_end || tcb.is_some_and(|tcb| tcb.receiver.unread_len() > 0),
-            at_end,
-            writability: match tcb {
-                Some(tcb) if !failed && state.can_send() => tcb.sender.writability(share),
-                None if !failed => Writability::Full,
-                _ => Writability::Ready,
-            },
-            flushed: failed || self.is_flushed(),
-            over: state.is_over(),
+        match (self.synchronized(), self.error) {
+            (Some(tcb), None) => tcb.readiness(share),
+            (None, None) => Readiness::default(),
+            (_, Some(_)) => Readiness::FAILED,
         }
     }
 
@@ -405,7 +407,13 @@ impl Connection {
         })
     }
 
-    /// If [`Connection::pack`] may free much: a number that changes whenever such a buffer drains.
+    /// Whether [`Connection::pack`] may free much.
+    pub fn is_loose(&self) -> bool {
+        (self.synchronized())
+            .is_some_and(|tcb| tcb.sender.data().is_loose() || tcb.receiver.unread().is_loose())
+    }
+
+    /// A number that changes whenever a loose buffer drains, if there is one.
     pub fn loose_position(&self) -> Option<u64> {
         let tcb = self.synchronized()?;
         let queues = [tcb.sender.data(), tcb.receiver.unread()];
@@ -414,6 +422,7 @@ impl Connection {
     }
 
     /// Packs each loose buffer whose memory is more than `ratio` times its data.
+    #[cold]
     pub fn pack(&mut self, ratio: usize) {
         if let Stage::Synchronized(tcb) = &mut self.stage {
             for queue in [tcb.sender.data_mut(), tcb.receiver.unread_mut()] {

@@ -40,20 +40,9 @@ impl Segment {
         }
     }
 
-    /// Cuts off the first packet's worth, as a device with segmentation offload would.
-    pub fn split_first(&mut self) -> Option<Segment> {
-        let cut = self.payload.start + self.mss;
-        (cut < self.payload.end).then(|| {
-            let mut first = Segment {
-                payload: self.payload.start..cut,
-                ..self.clone()
-            };
-            first.header.flags = first.header.flags.without(Flags::FIN | Flags::PSH);
-            self.header.flags = self.header.flags.without(Flags::CWR);
-            self.header.seq = self.header.seq + self.mss;
-            self.payload.start = cut;
-            first
-        })
+    /// Whether it takes no sequence number.
+    pub fn is_bare_ack(&self) -> bool {
+        self.payload.is_empty() && !self.header.has(Flags::SYN) && !self.header.has(Flags::FIN)
     }
 }
 
@@ -79,6 +68,15 @@ pub(crate) struct Readiness {
 }
 
 impl Readiness {
+    /// After an error, every call returns at once.
+    pub const FAILED: Readiness = Readiness {
+        readable: true,
+        at_end: true,
+        writability: Writability::Ready,
+        flushed: true,
+        over: true,
+    };
+
     pub fn is_writable(self) -> bool {
         self.writability == Writability::Ready
     }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Options, earliest};
+use super::{KeepAlive, Options, earliest};
 use crate::Instant;
 
 /// The threshold R2, well above the 100 s that RFC 9293 §3.8.3 asks for.
@@ -22,6 +22,10 @@ pub(super) enum Verdict {
 
 #[derive(Debug)]
 pub(super) struct Liveness {
+    user_timeout: Duration,
+    linger: Option<Duration>,
+    /// Boxed, because few connections have it.
+    keepalive: Option<Box<KeepAlive>>,
     /// The last segment from the peer, or the last keep-alive probe since.
     quiet_since: Instant,
     probes: u32,
@@ -36,15 +40,26 @@ pub(super) struct Liveness {
 }
 
 impl Liveness {
-    pub fn new(now: Instant) -> Liveness {
-        Liveness {
+    pub fn new(options: &Options, now: Instant) -> Liveness {
+        let mut liveness = Liveness {
+            user_timeout: DEFAULT_USER_TIMEOUT,
+            linger: None,
+            keepalive: None,
             quiet_since: now,
             probes: 0,
             waiting_since: None,
             stalled_since: None,
             orphaned: None,
             delivered: false,
-        }
+        };
+        liveness.configure(options);
+        liveness
+    }
+
+    pub fn configure(&mut self, options: &Options) {
+        self.user_timeout = options.user_timeout.unwrap_or(DEFAULT_USER_TIMEOUT);
+        self.linger = options.linger;
+        self.keepalive = options.keepalive.map(Box::new);
     }
 
     pub fn on_heard(&mut self, now: Instant) {
@@ -90,16 +105,14 @@ impl Liveness {
         self.orphaned.is_some()
     }
 
-    pub fn check(&mut self, options: &Options, now: Instant) -> Verdict {
-        if self.give_up_at(options).is_some_and(|at| at <= now) {
+    pub fn check(&mut self, now: Instant) -> Verdict {
+        if self.give_up_at().is_some_and(|at| at <= now) {
             return Verdict::GiveUp;
         }
-        if self.keepalive_at(options).is_none_or(|at| at > now) {
+        if self.keepalive_at().is_none_or(|at| at > now) {
             return Verdict::Wait;
         }
-        if options
-            .keepalive
-            .is_some_and(|keepalive| self.probes >= keepalive.probes.max(1))
+        if (self.keepalive.as_ref()).is_some_and(|keepalive| self.probes >= keepalive.probes.max(1))
         {
             return Verdict::GiveUp;
         }
@@ -107,24 +120,27 @@ impl Liveness {
         Verdict::Probe
     }
 
-    pub fn deadline(&self, options: &Options) -> Option<Instant> {
-        earliest([self.give_up_at(options), self.keepalive_at(options)])
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.give_up_at(), self.keepalive_at()])
     }
 
-    fn give_up_at(&self, options: &Options) -> Option<Instant> {
+    #[inline]
+    fn give_up_at(&self) -> Option<Instant> {
         let unanswered = earliest([self.waiting_since, self.stalled_since])
-            .map(|since| since + options.user_timeout.unwrap_or(DEFAULT_USER_TIMEOUT));
+            .map(|since| since + self.user_timeout);
         let abandoned = self
             .orphaned
-            .map(|(closed_at, progress_at)| match options.linger {
+            .map(|(closed_at, progress_at)| match self.linger {
                 Some(linger) if !self.delivered => closed_at + linger,
                 _ => progress_at + ORPHAN_TIMEOUT,
             });
         earliest([unanswered, abandoned])
     }
 
-    fn keepalive_at(&self, options: &Options) -> Option<Instant> {
-        let keepalive = options.keepalive.filter(|_| self.waiting_since.is_none())?;
+    #[inline]
+    fn keepalive_at(&self) -> Option<Instant> {
+        let keepalive = (self.keepalive.as_ref()).filter(|_| self.waiting_since.is_none())?;
         let wait = if self.probes == 0 {
             keepalive.idle
         } else {

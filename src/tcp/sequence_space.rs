@@ -112,7 +112,7 @@ impl SequenceSpace {
         clock.echo_time(stamps.echo, now)
     }
 
-    /// What an accepted segment tells the sender.
+    /// What an accepted segment tells the sender, apart from its SACK blocks.
     pub fn ack_info(
         &self,
         segment: &Received<'_>,
@@ -123,7 +123,7 @@ impl SequenceSpace {
     ) -> AckInfo {
         let (header, snd_nxt) = (&segment.header, sender.nxt());
         let window = ByteCount(u64::from(header.window) << self.peer_shift);
-        let mut ack = AckInfo {
+        AckInfo {
             cumulative: Offset(self.our_offset(header.ack, snd_nxt) as u64),
             seq,
             window,
@@ -132,11 +132,14 @@ impl SequenceSpace {
             arrived_at: segment.arrived_at(now),
             may_be_duplicate: segment.sequence_len() == 0 && window == sender.window().size(),
             ..AckInfo::default()
-        };
+        }
+    }
+
+    /// Adds a segment's SACK blocks to its `ack`.
+    pub fn read_blocks(&self, header: &TcpHeader, snd_nxt: Offset, ack: &mut AckInfo) {
         if self.sack && !header.options.sack.as_slice().is_empty() {
             ack.read_blocks(&header.options.sack, self.our_first, snd_nxt);
         }
-        ack
     }
 
     /// What an accepted segment at `seq` brings the receiver, from `rcv_nxt` on.
@@ -174,7 +177,7 @@ impl SequenceSpace {
 
     pub fn add_blocks(&self, header: &mut TcpHeader, blocks: impl Iterator<Item = Range<u64>>) {
         if self.sack {
-            blocks.for_each(|block| {
+            blocks.take(header.options.sack_room()).for_each(|block| {
                 header
                     .options
                     .sack

@@ -33,8 +33,12 @@ impl Share {
     /// such data cannot be dropped. So the nth holder gets 1/16n of the limit, and all these parts
     /// together grow only as the logarithm of n.
     pub fn stalled(self, own: usize) -> usize {
-        let part = self.limit / 16 / (self.holders + 1);
         let spare = self.plenty().saturating_sub(self.others(own));
+        // No part is larger than this, so the division is needed only once memory runs short.
+        if spare >= self.limit / 16 {
+            return spare.max(Share::MIN_STALLED);
+        }
+        let part = self.limit / 16 / (self.holders + 1);
         part.max(spare).max(Share::MIN_STALLED).min(self.total(own))
     }
 

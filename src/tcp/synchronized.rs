@@ -11,7 +11,9 @@ use super::send::{Burst, EcnMarks, Sender};
 use super::sequence_space::SequenceSpace;
 use super::timestamps::Echo;
 use super::trace::log_event;
-use super::{Context, Error, Options, Segment, State, Stats, earliest};
+use super::{
+    Context, Error, Options, Readiness, Segment, Share, State, Stats, Writability, earliest,
+};
 use crate::Instant;
 use crate::units::Offset;
 use crate::wire::icmp::Problem;
@@ -46,7 +48,7 @@ impl Synchronized {
             sender: Sender::new(negotiated, options, now),
             receiver: Receiver::new(negotiated, options, context),
             space: SequenceSpace::new(negotiated),
-            liveness: Liveness::new(now),
+            liveness: Liveness::new(options, now),
             challenges: ChallengeLimit::default(),
             time_wait_ends: now,
             refused_syn: false,
@@ -56,8 +58,29 @@ impl Synchronized {
         }
     }
 
+    pub fn configure(&mut self, options: &Options, now: Instant) {
+        self.sender.configure(options, now);
+        self.receiver.configure(options);
+        self.liveness.configure(options);
+    }
+
     pub fn state(&self) -> State {
         self.state
+    }
+
+    #[inline]
+    pub fn readiness(&self, share: Share) -> Readiness {
+        let at_end = self.receiver.is_finished();
+        Readiness {
+            readable: at_end || self.receiver.unread_len() > 0,
+            at_end,
+            writability: match self.state.can_send() {
+                true => self.sender.writability(share),
+                false => Writability::Ready,
+            },
+            flushed: self.sender.is_flushed(),
+            over: self.state.is_over(),
+        }
     }
 
     pub fn on_segment(
@@ -91,6 +114,7 @@ impl Synchronized {
     }
 
     /// Answers a segment that brings nothing new.
+    #[cold]
     fn acknowledge(&mut self, segment: &Received<'_>, seq: i64, context: &mut Context<'_>) {
         self.note_duplicate(segment, seq);
         if self.state == State::TimeWait && segment.header.has(Flags::FIN) {
@@ -164,9 +188,10 @@ impl Synchronized {
         context: &mut Context<'_>,
     ) {
         let (una, now) = (self.sender.una(), context.now);
-        let ack = self
+        let mut ack = self
             .space
             .ack_info(segment, seq.max(0) as u64, &self.sender, echo, now);
+        (self.space).read_blocks(&segment.header, self.sender.nxt(), &mut ack);
         self.sender.on_ack(&ack, context.pool, now);
         if let Some(min_rtt) = self.sender.min_rtt_if_reordering() {
             self.space.on_reordering(min_rtt, now);
@@ -237,8 +262,9 @@ impl Synchronized {
     }
 
     /// Runs the timers that are due.
-    pub fn on_timer(&mut self, options: &Options, context: &mut Context<'_>) -> Result<(), Error> {
-        let keep_alive = self.check_liveness(options, context)?;
+    #[cold]
+    pub fn on_timer(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
+        let keep_alive = self.check_liveness(context)?;
         self.receiver.on_timer(context.now);
         let probe_window = !self.state.is_over() && self.sender.on_timer(context.now);
         if probe_window {
@@ -252,30 +278,22 @@ impl Synchronized {
 
     /// As [`on_timer`](Self::on_timer), while nothing can be sent: the sender's timers wait. Returns
     /// when the next of the others is due.
-    pub fn stall(
-        &mut self,
-        options: &Options,
-        context: &mut Context<'_>,
-    ) -> Result<Option<Instant>, Error> {
+    pub fn stall(&mut self, context: &mut Context<'_>) -> Result<Option<Instant>, Error> {
         if !self.sender.is_flushed() {
             self.liveness.on_stalled(context.now);
         }
-        if self.check_liveness(options, context)? {
+        if self.check_liveness(context)? {
             self.probe(context);
         }
         Ok(match self.state {
             State::Closed => None,
             State::TimeWait => Some(self.time_wait_ends),
-            _ => self.liveness.deadline(options),
+            _ => self.liveness.deadline(),
         })
     }
 
     /// Ends the connection if its time is up. Returns whether a keep-alive probe is due.
-    fn check_liveness(
-        &mut self,
-        options: &Options,
-        context: &mut Context<'_>,
-    ) -> Result<bool, Error> {
+    fn check_liveness(&mut self, context: &mut Context<'_>) -> Result<bool, Error> {
         let now = context.now;
         if self.state.is_over() {
             if now >= self.time_wait_ends {
@@ -283,7 +301,7 @@ impl Synchronized {
             }
             return Ok(false);
         }
-        match self.liveness.check(options, now) {
+        match self.liveness.check(now) {
             Verdict::Wait => Ok(false),
             Verdict::Probe => {
                 log_event!(self.sender.name(), now, "the keep-alive timer expires");
@@ -344,6 +362,7 @@ impl Synchronized {
     }
 
     /// Only bare ACKs carry SACK blocks, so that data segments keep one size.
+    #[inline]
     fn bare_ack(&mut self, context: &Context<'_>) -> TcpHeader {
         let mut header = self.header(self.bare_seq(), false, context);
         self.space
@@ -361,6 +380,7 @@ impl Synchronized {
         }
     }
 
+    #[inline]
     fn header(&mut self, seq: Offset, with_data: bool, context: &Context<'_>) -> TcpHeader {
         self.segments_sent += 1;
         let ack = self
@@ -410,15 +430,31 @@ impl Synchronized {
         self.state == State::TimeWait && self.space.is_later_syn(syn, self.receiver.next(), now)
     }
 
-    pub fn deadline(&self, options: &Options) -> Option<Instant> {
+    /// When to poll next: for a timer, for the pacer, or for an ACK that is delayed.
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        let (timer, ack) = (self.next_timer(), self.receiver.deadline());
         match self.state {
             State::Closed => None,
-            State::TimeWait => earliest([Some(self.time_wait_ends), self.receiver.deadline()]),
+            State::TimeWait => earliest([timer, ack]),
+            _ => earliest([timer, ack, self.sender.pacer_deadline()]),
+        }
+    }
+
+    #[inline]
+    pub fn has_expired_timer(&self, now: Instant) -> bool {
+        self.next_timer().is_some_and(|at| at <= now)
+    }
+
+    #[inline]
+    fn next_timer(&self) -> Option<Instant> {
+        match self.state {
+            State::Closed => None,
+            State::TimeWait => Some(self.time_wait_ends),
             _ => earliest([
-                self.sender.deadline(),
-                self.receiver.deadline(),
+                self.sender.next_timer(),
                 self.receiver.provisional_deadline(),
-                self.liveness.deadline(options),
+                self.liveness.deadline(),
             ]),
         }
     }

@@ -6,7 +6,7 @@ use smoltcp::wire::{IpProtocol, TcpPacket};
 use super::ip::IpHeader;
 use super::segment::FLAGS_OFFSET;
 use super::{
-    Ecn, Endpoints, Flags, Headers, Invalid, IpMarking, SeqNum, TCP_HEADER_LEN, TcpHeader,
+    Ecn, Endpoints, Fields, Flags, Headers, Invalid, IpMarking, SeqNum, TCP_HEADER_LEN, TcpHeader,
     TcpOptions, checksum,
 };
 use crate::Instant;
@@ -130,6 +130,7 @@ impl<'a> Incoming<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn ip(&self) -> Result<IpHeader, Invalid> {
         let ip = IpHeader::parse(self.head)?;
         let verify = ip.source.is_ipv4() && self.checksum != Checksum::Trusted;
@@ -148,10 +149,15 @@ impl<'a> Incoming<'a> {
     }
 
     /// Checks a TCP or UDP checksum, whose field holds `field`.
+    #[inline]
     pub(crate) fn verify(&self, ip: &IpHeader, field: u16) -> Result<(), Invalid> {
-        if self.checksum == Checksum::Trusted {
-            return Ok(());
+        match self.checksum {
+            Checksum::Trusted => Ok(()),
+            _ => self.check_sum(ip, field),
         }
+    }
+
+    fn check_sum(&self, ip: &IpHeader, field: u16) -> Result<(), Invalid> {
         let partial =
             checksum::pseudo_header(ip.source, ip.destination, ip.protocol, ip.payload_len());
         let accepted = (self.checksum == Checksum::ValidOrPartial && field == partial)
@@ -163,6 +169,7 @@ impl<'a> Incoming<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn tcp(&self, ip: &IpHeader) -> Result<Received<'a>, Invalid> {
         debug_assert_eq!(ip.protocol, IpProtocol::Tcp);
         let bytes = self.transport(ip);
@@ -172,7 +179,7 @@ impl<'a> Incoming<'a> {
             return Err(Invalid::Malformed);
         }
         let (header, inline) = bytes.split_at(tcp.header_len().into());
-        Ok(Received {
+        let mut segment = Received {
             endpoints: Endpoints {
                 local_ip: ip.destination,
                 remote_ip: ip.source,
@@ -184,7 +191,7 @@ impl<'a> Incoming<'a> {
                 ack: SeqNum(tcp.ack_number().0 as u32),
                 flags: Flags(header[FLAGS_OFFSET]),
                 window: tcp.window_len(),
-                options: TcpOptions::parse(&header[TCP_HEADER_LEN..])?,
+                options: TcpOptions::default(),
             },
             ecn: ip.ecn,
             big_tcp: self.big_tcp,
@@ -197,7 +204,9 @@ impl<'a> Incoming<'a> {
                 },
                 owner: self.owner,
             },
-        })
+        };
+        segment.header.options.parse(&header[TCP_HEADER_LEN..])?;
+        Ok(segment)
     }
 }
 
@@ -213,7 +222,23 @@ pub(crate) struct Received<'a> {
     pub payload: Payload<'a>,
 }
 
-impl Received<'_> {
+impl<'a> Received<'a> {
+    /// What parsing would give, had these fields been written in front of `payload`.
+    #[inline]
+    pub(super) fn from_fields(fields: &Fields, payload: &'a Bytes) -> Received<'a> {
+        Received {
+            endpoints: fields.endpoints.reversed(),
+            header: fields.tcp,
+            ecn: fields.marking.ecn(),
+            big_tcp: false,
+            arrived_at: None,
+            payload: Payload {
+                bytes: payload,
+                owner: Some(payload),
+            },
+        }
+    }
+
     /// When it reached the host, if it is being processed at `now`.
     pub fn arrived_at(&self, now: Instant) -> Instant {
         self.arrived_at.map_or(now, |time| time.min(now))
@@ -236,14 +261,13 @@ impl Received<'_> {
 
     /// Its headers as a packet, for an ICMP error to quote.
     pub fn to_quote(self) -> Vec<u8> {
-        let reversed = Endpoints {
-            local_ip: self.endpoints.remote_ip,
-            remote_ip: self.endpoints.local_ip,
-            local_port: self.endpoints.remote_port,
-            remote_port: self.endpoints.local_port,
+        let fields = Fields {
+            endpoints: self.endpoints.reversed(),
+            marking: IpMarking::default(),
+            tcp: self.header,
         };
         let mut headers = Headers::EMPTY;
-        headers.emit(&reversed, &self.header, IpMarking::default(), 0);
+        headers.emit(&fields, 0);
         headers.complete_checksum([]);
         headers.as_bytes().to_vec()
     }
@@ -313,7 +337,11 @@ impl<'a> Payload<'a> {
                     len @ ..MIN_SHARED_PACKET => len,
                     len => len.max(DEVICE_BUFFER_LEN),
                 };
-                queue.push_shared(owner.slice_ref(self.bytes), Some(allocation), pool);
+                let data = match self.bytes.len() == owner.len() {
+                    true => owner.clone(),
+                    false => owner.slice_ref(self.bytes),
+                };
+                queue.push_shared(data, Some(allocation), pool);
             }
             _ => queue.push_copy(self.bytes, pool),
         }

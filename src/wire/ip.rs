@@ -71,6 +71,10 @@ impl From<u8> for IpMarking {
 }
 
 impl IpMarking {
+    pub fn ecn(self) -> Ecn {
+        Ecn::from_bits(self.tos)
+    }
+
     pub fn with_ecn(self, ecn: Ecn) -> IpMarking {
         let tos = self.tos & !(Ecn::Ce as u8) | ecn as u8;
         IpMarking { tos, ..self }
@@ -125,6 +129,7 @@ pub(crate) struct IpHeader {
 
 impl IpHeader {
     /// Reads the header at the start of `bytes`, which may stop short of the packet's end.
+    #[inline]
     pub fn parse(bytes: &[u8]) -> Result<IpHeader, Invalid> {
         let header = match bytes.first().map(|first| first >> 4) {
             Some(4) if bytes.len() >= V4_HEADER_LEN => IpHeader::parse_v4(bytes),
@@ -139,6 +144,7 @@ impl IpHeader {
         }
     }
 
+    #[inline]
     fn parse_v4(bytes: &[u8]) -> IpHeader {
         let ip = Ipv4Packet::new_unchecked(bytes);
         IpHeader {

@@ -28,7 +28,7 @@ pub use refusal::Refusal;
 pub(crate) use incoming::{DEVICE_BUFFER_LEN, Payload, Received};
 pub(crate) use ip::IpMarking;
 pub(crate) use options::{SackBlocks, TIMESTAMPS_LEN, TcpOptions, Timestamps};
-pub(crate) use segment::{Endpoints, Flags, Headers, TCP_HEADER_LEN, TcpHeader};
+pub(crate) use segment::{Endpoints, Fields, Flags, Headers, TCP_HEADER_LEN, TcpHeader};
 pub(crate) use seq::SeqNum;
 
 /// Why a packet was dropped before it reached a connection.

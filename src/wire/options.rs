@@ -16,14 +16,14 @@ pub(super) const MAX_LEN: usize = 40;
 pub(crate) const TIMESTAMPS_LEN: usize = 12;
 
 /// TSval and TSecr (RFC 7323 §3.2).
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Timestamps {
     pub value: u32,
     pub echo: u32,
 }
 
 /// Left and right edges of received data, in the order sent (RFC 2018 §3).
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct SackBlocks {
     blocks: [(SeqNum, SeqNum); 4],
     len: u8,
@@ -43,7 +43,7 @@ impl SackBlocks {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TcpOptions {
     pub mss: Option<u16>,
     pub window_scale: Option<u8>,
@@ -53,17 +53,17 @@ pub(crate) struct TcpOptions {
 }
 
 impl TcpOptions {
-    /// An option that is unknown or of the wrong size is skipped; one that overruns the header
-    /// makes the segment invalid (RFC 9293 §3.1).
-    pub fn parse(mut bytes: &[u8]) -> Result<TcpOptions, Invalid> {
-        let mut options = TcpOptions::default();
+    /// Adds the options in `bytes`. One that is unknown or of the wrong size is skipped; one that
+    /// overruns the header makes the segment invalid (RFC 9293 §3.1).
+    pub fn parse(&mut self, mut bytes: &[u8]) -> Result<(), Invalid> {
         loop {
             bytes = match *bytes {
-                [] | [END, ..] => return Ok(options),
+                [] | [END, ..] => return Ok(()),
+                [NOP, NOP, ..] => &bytes[2..],
                 [NOP, ..] => &bytes[1..],
                 [kind, len, ..] if (2..=bytes.len()).contains(&usize::from(len)) => {
                     let (option, rest) = bytes.split_at(len.into());
-                    options.read(kind, &option[2..]);
+                    self.read(kind, &option[2..]);
                     rest
                 }
                 _ => return Err(Invalid::Malformed),
@@ -107,7 +107,7 @@ impl TcpOptions {
             words.put(timestamps.echo.to_be_bytes());
         }
         let blocks = self.sack.as_slice();
-        let count = blocks.len().min((MAX_LEN - 4 - words.len) / 8);
+        let count = self.sack_count();
         if count > 0 {
             words.put([NOP, NOP, SACK, 2 + 8 * count as u8]);
             for (left, right) in &blocks[..count] {
@@ -115,7 +115,32 @@ impl TcpOptions {
                 words.put(right.0.to_be_bytes());
             }
         }
+        debug_assert_eq!(words.len, self.len());
         words.len
+    }
+
+    /// The length that [`TcpOptions::emit`] gives them.
+    pub fn len(&self) -> usize {
+        match self.sack.len {
+            0 => self.len_without_sack(),
+            _ => self.len_without_sack() + 4 + 8 * self.sack_count(),
+        }
+    }
+
+    /// How many SACK blocks fit beside the other options. It is at least one.
+    pub fn sack_room(&self) -> usize {
+        (MAX_LEN - 4 - self.len_without_sack()) / 8
+    }
+
+    fn sack_count(&self) -> usize {
+        usize::from(self.sack.len).min(self.sack_room())
+    }
+
+    fn len_without_sack(&self) -> usize {
+        let words = usize::from(self.mss.is_some())
+            + usize::from(self.window_scale.is_some())
+            + usize::from(self.sack_permitted);
+        4 * words + self.timestamps.map_or(0, |_| TIMESTAMPS_LEN)
     }
 }
 

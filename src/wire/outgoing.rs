@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::ip::MAX_PACKET_LEN;
 use super::segment::{CHECKSUM_OFFSET, FLAGS_OFFSET};
-use super::{Flags, Headers, Packet};
+use super::{Fields, Flags, Headers, Packet};
 use crate::queue::Slice;
 
 /// The work that a packet leaves to the device, in the terms of the virtio header.
@@ -36,9 +36,10 @@ pub struct Outgoing<'a> {
 #[derive(Clone, Debug)]
 enum Content<'a> {
     Tcp {
+        fields: &'a Fields,
         headers: &'a Headers,
         payload: Option<Slice<'a>>,
-        offload: Option<Offload>,
+        offload_mss: Option<usize>,
     },
     Whole(&'a Bytes),
 }
@@ -46,25 +47,19 @@ enum Content<'a> {
 impl<'a> Outgoing<'a> {
     /// A segment. With `offload_mss` the device finishes the checksum, and cuts the payload to that size.
     pub(crate) fn tcp(
-        destination: IpAddr,
+        fields: &'a Fields,
         headers: &'a Headers,
         payload: Option<Slice<'a>>,
         offload_mss: Option<usize>,
     ) -> Outgoing<'a> {
-        let payload_len = payload.as_ref().map_or(0, Slice::byte_count);
-        let offload = offload_mss.map(|mss| Offload {
-            checksum_start: headers.ip_len() as u16,
-            checksum_offset: CHECKSUM_OFFSET as u16,
-            segment_size: (payload_len > mss).then_some(mss as u16),
-            ecn_cwr: headers.as_bytes()[headers.ip_len() + FLAGS_OFFSET] & Flags::CWR.0 != 0,
-        });
         Outgoing {
-            destination,
+            destination: fields.endpoints.remote_ip,
             ready_after: 0,
             content: Content::Tcp {
+                fields,
                 headers,
                 payload,
-                offload,
+                offload_mss,
             },
         }
     }
@@ -110,27 +105,55 @@ impl<'a> Outgoing<'a> {
 
     /// What the device must still do. `None` means that the packet is complete.
     pub fn offload(&self) -> Option<Offload> {
-        match self.content {
-            Content::Tcp { offload, .. } => offload,
-            Content::Whole(_) => None,
-        }
+        let Content::Tcp {
+            headers,
+            offload_mss: Some(mss),
+            ..
+        } = self.content
+        else {
+            return None;
+        };
+        let payload_len = self.slice().map_or(0, Slice::byte_count);
+        Some(Offload {
+            checksum_start: headers.ip_len() as u16,
+            checksum_offset: CHECKSUM_OFFSET as u16,
+            segment_size: (payload_len > mss).then_some(mss as u16),
+            ecn_cwr: headers.as_bytes()[headers.ip_len() + FLAGS_OFFSET] & Flags::CWR.0 != 0,
+        })
     }
 
     /// A contiguous copy, with its checksums complete.
     pub fn to_vec(&self) -> Vec<u8> {
-        self.to_packet().to_vec()
+        let Content::Tcp {
+            headers,
+            offload_mss,
+            ..
+        } = self.content
+        else {
+            return self.header().to_vec();
+        };
+        let mut headers = *headers;
+        if offload_mss.is_some() {
+            headers.complete_checksum(self.payload());
+        }
+        let mut bytes = Vec::with_capacity(self.len());
+        bytes.extend_from_slice(headers.as_bytes());
+        (self.payload()).for_each(|piece| bytes.extend_from_slice(piece));
+        bytes
     }
 
     /// An owned packet, which shares the payload where it can.
+    #[inline]
     pub fn to_packet(&self) -> Packet {
         match &self.content {
             Content::Tcp {
+                fields,
                 headers,
                 payload,
-                offload,
+                offload_mss,
             } => {
                 let payload = payload.as_ref().map_or_else(Bytes::new, Slice::to_bytes);
-                Packet::from_parts(**headers, payload, offload.is_some())
+                Packet::from_fields(fields, Some(headers), payload, offload_mss.is_some())
             }
             Content::Whole(packet) => Packet::from_bytes((*packet).clone()),
         }

@@ -30,6 +30,16 @@ impl Endpoints {
         SocketAddr::new(self.remote_ip, self.remote_port)
     }
 
+    /// The same connection, as the peer names it.
+    pub fn reversed(&self) -> Endpoints {
+        Endpoints {
+            local_ip: self.remote_ip,
+            remote_ip: self.local_ip,
+            local_port: self.remote_port,
+            remote_port: self.local_port,
+        }
+    }
+
     /// What the IP and TCP headers take from a packet, options aside.
     pub fn overhead(&self) -> usize {
         ip::header_len(self.local_ip) + TCP_HEADER_LEN
@@ -66,7 +76,7 @@ impl BitOr for Flags {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TcpHeader {
     pub seq: SeqNum,
     pub ack: SeqNum,
@@ -80,6 +90,22 @@ impl TcpHeader {
     /// Whether all of `flags` are set.
     pub fn has(&self, flags: Flags) -> bool {
         self.flags.0 & flags.0 == flags.0
+    }
+}
+
+/// What the IP and TCP headers of one packet say.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Fields {
+    /// As the sender names them.
+    pub endpoints: Endpoints,
+    pub marking: IpMarking,
+    pub tcp: TcpHeader,
+}
+
+impl Fields {
+    /// The length of both headers.
+    pub fn len(&self) -> usize {
+        self.endpoints.overhead() + self.tcp.options.len()
     }
 }
 
@@ -100,13 +126,8 @@ impl Headers {
 
     /// Writes both headers. The checksum field gets the pseudo-header's sum, for a device or
     /// [`Headers::complete_checksum`] to finish.
-    pub fn emit(
-        &mut self,
-        endpoints: &Endpoints,
-        header: &TcpHeader,
-        marking: IpMarking,
-        payload_len: usize,
-    ) {
+    pub fn emit(&mut self, fields: &Fields, payload_len: usize) {
+        let (endpoints, header) = (&fields.endpoints, &fields.tcp);
         let (source, destination) = (endpoints.local_ip, endpoints.remote_ip);
         let ip_len = ip::header_len(source);
         let (ip_bytes, tcp_bytes) = self.bytes.split_at_mut(ip_len);
@@ -117,7 +138,7 @@ impl Headers {
             source,
             destination,
             IpProtocol::Tcp,
-            marking,
+            fields.marking,
             segment_len,
         );
 
@@ -146,15 +167,12 @@ impl Headers {
         TcpPacket::new_unchecked(tcp).set_checksum(!sum);
     }
 
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..usize::from(self.len)]
     }
 
     pub(super) fn ip_len(&self) -> usize {
         self.ip_len.into()
-    }
-
-    pub(super) fn ip_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[..usize::from(self.ip_len)]
     }
 }

@@ -54,7 +54,7 @@ mod tests {
 
     use super::*;
     use crate::queue::{ByteQueue, ChunkPool};
-    use crate::wire::{Endpoints, Flags, Headers, TcpHeader};
+    use crate::wire::{Endpoints, Fields, Flags, Headers, TcpHeader};
 
     #[test]
     fn a_write_that_is_too_long_is_repeated_in_pieces_of_whole_segments() {
@@ -70,14 +70,18 @@ mod tests {
             local_port: 1,
             remote_port: 2,
         };
-        let header = TcpHeader {
-            flags: Flags::FIN,
-            ..TcpHeader::default()
+        let fields = Fields {
+            endpoints,
+            marking: 0.into(),
+            tcp: TcpHeader {
+                flags: Flags::FIN,
+                ..TcpHeader::default()
+            },
         };
         let mut headers = Headers::EMPTY;
-        headers.emit(&endpoints, &header, 0.into(), data.len());
+        headers.emit(&fields, data.len());
         let payload = queue.slice(0..queue.end());
-        let packet = Outgoing::tcp(endpoints.remote_ip, &headers, payload, Some(1000));
+        let packet = Outgoing::tcp(&fields, &headers, payload, Some(1000));
 
         std::thread::scope(|scope| {
             scope.spawn(|| write(near.as_fd(), &[], &packet).unwrap());

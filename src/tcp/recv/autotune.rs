@@ -86,7 +86,7 @@ impl Autotune {
 
     pub fn on_read(&mut self, len: usize, sender_rtt: Option<Duration>, now: Instant) {
         let rtt = self.echoed_rtt.max(sender_rtt.unwrap_or(ASSUMED_RTT));
-        if now - self.round_began > rtt {
+        if now > self.round_began + rtt {
             // A round, and the wait for the next window, are no pause.
             let has_paused = now - self.round_began > 2 * rtt + PATIENCE;
             self.resumed_at = (self.resumed_at)

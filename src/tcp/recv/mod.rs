@@ -286,11 +286,10 @@ impl Receiver {
                 self.acks.ack_soon();
             }
         }
-        let capacity = self.capacity(share);
+        let unread = self.unread_range();
         if !self.is_finished()
-            && self
-                .window
-                .is_worth_updating(&self.unread_range(), capacity)
+            && !(self.window).is_wide_open(unread.end, self.autotune.capacity())
+            && self.window.is_worth_updating(&unread, self.capacity(share))
         {
             self.acks.ack_soon();
         }

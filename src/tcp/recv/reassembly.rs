@@ -1,7 +1,7 @@
 //! Data that arrived ahead of a gap, and the SACK blocks that report it (RFC 2018, RFC 2883).
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use crate::queue::{ByteQueue, ChunkPool};
 use crate::wire::Payload;
@@ -58,7 +58,7 @@ impl Reassembly {
             .next_back()
             .filter(|(_, run)| run.end() >= offset);
         let start = before.map_or(offset, |(&start, _)| start);
-        if self.runs.len() >= max_runs && self.runs.range(start..=end).next().is_none() {
+        if self.runs.len() >= max_runs && self.first_start_in(start..=end).is_none() {
             return None;
         }
         let mut run = self
@@ -84,11 +84,7 @@ impl Reassembly {
         let end = offset + payload.len();
         let mut duplicate = (offset < run.end()).then(|| offset..end.min(run.end()));
         while run.end() < end {
-            let next = self
-                .runs
-                .range(run.end()..=end)
-                .next()
-                .map(|(&start, _)| start);
+            let next = self.first_start_in(run.end()..=end);
             payload
                 .take(next.unwrap_or(end) - offset)
                 .skip(run.end() - offset)
@@ -101,6 +97,14 @@ impl Reassembly {
             }
         }
         duplicate
+    }
+
+    #[inline]
+    fn first_start_in(&self, offsets: RangeInclusive<u64>) -> Option<u64> {
+        if self.is_empty() {
+            return None;
+        }
+        self.runs.range(offsets).next().map(|(&start, _)| start)
     }
 
     fn take(&mut self, start: u64) -> Option<ByteQueue> {

@@ -56,6 +56,13 @@ impl ReceiveWindow {
         field as u16
     }
 
+    /// Whether the peer has so much room left that a buffer of `capacity` could not double it, and
+    /// nor could a smaller one.
+    pub fn is_wide_open(&self, rcv_nxt: u64, capacity: usize) -> bool {
+        let most = (capacity as u64).max(1 << self.shift);
+        2 * self.offered.saturating_sub(rcv_nxt) > most.max(self.edge.saturating_sub(rcv_nxt))
+    }
+
     /// Whether the window could at least double, which a peer short of room needs to hear.
     pub fn is_worth_updating(&self, unread: &Range<u64>, capacity: usize) -> bool {
         // With this much unread, the application is not waiting, and each read would send an update.

@@ -31,6 +31,7 @@ pub(in crate::tcp) struct AckInfo {
 
 impl AckInfo {
     /// Takes the blocks that lie within what was sent, in a stream that began at `first`.
+    #[inline(never)]
     pub fn read_blocks(&mut self, sack: &SackBlocks, first: SeqNum, nxt: Offset) {
         for (block, (left, right)) in self.blocks.iter_mut().zip(sack.as_slice()) {
             let (start, end) = (left.offset(first, nxt.0), right.offset(first, nxt.0));

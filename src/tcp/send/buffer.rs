@@ -105,6 +105,7 @@ impl SendBuffer {
         demand.flight.saturating_add(unsent).min(self.ceiling)
     }
 
+    #[inline]
     pub fn room(&self, demand: &Demand, share: Share) -> Room {
         let (len, own) = (self.data.len(), self.data.footprint());
         let wanted = self.capacity(demand);

@@ -234,6 +234,7 @@ impl Sender {
     }
 
     /// A loss probe ignores the congestion window and Nagle's algorithm, but not the peer's window.
+    #[cold]
     fn loss_probe(&mut self, now: Instant) -> Span {
         let state = SendState {
             forced: true,
@@ -246,11 +247,24 @@ impl Sender {
     /// The lowest RTT, once the path has been seen to reorder.
     pub fn min_rtt_if_reordering(&self) -> Option<Duration> {
         let loss = self.control.loss();
-        loss.rtt().min().filter(|_| loss.reorderings() > 0)
+        (loss.reorderings() > 0).then(|| loss.rtt().min())?
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.control.deadline(), self.persist_timer.deadline()])
+    /// When [`Sender::on_timer`] is due.
+    pub fn next_timer(&self) -> Option<Instant> {
+        earliest([
+            self.control.loss().deadline(),
+            self.persist_timer.deadline(),
+        ])
+    }
+
+    /// When the burst that the pacer holds may leave.
+    pub fn pacer_deadline(&self) -> Option<Instant> {
+        self.control.pacer_deadline()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.idle_since.is_some()
     }
 
     /// Takes as much of `data` as there is room for.
@@ -301,6 +315,7 @@ impl Sender {
         }
     }
 
+    #[inline]
     fn room(&self, share: Share) -> Room {
         self.buffer.room(&self.demand(), share)
     }

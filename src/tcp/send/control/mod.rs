@@ -32,7 +32,7 @@ use crate::Instant;
 use crate::cc::{Algorithm, Cause, Congestion, Controller, Phase, Window};
 use crate::tcp::negotiation::Negotiated;
 use crate::tcp::trace::{LogName, TraceEvent, Tracer, log_event};
-use crate::tcp::{Options, TraceRecord, earliest};
+use crate::tcp::{Options, TraceRecord};
 use crate::units::{ByteCount, Segments, Span};
 
 /// Absorbs rounding when the window is computed as the pipe plus whole segments.
@@ -162,6 +162,7 @@ impl ControlLoop {
 /// Reducing the window, and restoring it.
 impl ControlLoop {
     /// RFC 6675 §5, step 4. The fast retransmit itself is the sender's next burst.
+    #[cold]
     fn start_fast_recovery(&mut self, entry: Entry, acked: &NewlyAcked, now: Instant) {
         if entry == Entry::Reduce {
             self.reduce_window(Cause::Loss, acked.bytes, now);
@@ -185,6 +186,7 @@ impl ControlLoop {
     }
 
     /// A recovery that is over as soon as it begins (RFC 8985 §7.4.2).
+    #[cold]
     fn on_repaired_loss(&mut self, now: Instant) {
         if self.phase() == Phase::Open {
             self.reduce_window(Cause::Loss, ByteCount::ZERO, now);
@@ -206,6 +208,7 @@ impl ControlLoop {
         self.ecn.on_reduction();
     }
 
+    #[cold]
     fn finish_recovery(&mut self, phase: Phase, now: Instant) {
         self.frto = Frto::Off;
         if phase != Phase::Cwr {
@@ -215,6 +218,7 @@ impl ControlLoop {
         self.announce(TraceEvent::Recovered, "recovery ends", now);
     }
 
+    #[cold]
     fn undo_reduction(&mut self, now: Instant) {
         self.frto = Frto::Off;
         self.recovery.on_undo();
@@ -324,6 +328,7 @@ impl ControlLoop {
         }
     }
 
+    #[cold]
     pub fn on_idle_end(&mut self, idle: Duration, now: Instant) {
         self.controller.on_idle(now, idle, self.loss.rto());
         self.update_pace();
@@ -424,6 +429,7 @@ impl ControlLoop {
         }
     }
 
+    #[cold]
     fn on_retransmit(&mut self, burst: &Burst, now: Instant) {
         log_event!(self.name, now, "retransmitting {}", burst.span);
         self.counters.bytes_retransmitted += burst.payload.len();
@@ -459,8 +465,8 @@ impl ControlLoop {
         self.frto.holds_retransmissions()
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.loss.deadline(), self.pacer.deadline()])
+    pub fn pacer_deadline(&self) -> Option<Instant> {
+        self.pacer.deadline()
     }
 
     pub fn mss(&self) -> ByteCount {
@@ -496,6 +502,7 @@ impl ControlLoop {
         self.tracer.drain(collect);
     }
 
+    #[inline]
     fn trace(&mut self, event: TraceEvent, now: Instant) {
         if self.tracer.wants(event, &self.controller) {
             self.tracer.push(report::trace_record(self, event, now));

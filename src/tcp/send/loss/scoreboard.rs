@@ -118,6 +118,7 @@ impl Scoreboard {
         }
     }
 
+    #[inline]
     fn remove(&mut self, span: Span, mut visit: impl FnMut(Span, Sent)) {
         if !self.lost.is_empty() {
             self.lost.remove(span, &mut visit);
