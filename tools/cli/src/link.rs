@@ -28,6 +28,7 @@ Examples:
   wmax link --rate 20Mbit --rtt 80ms --server 'iperf3 -s' -- iperf3 -c 10.0.0.2
   wmax link --loss 1% --server 'python3 -m http.server' -- curl -O 10.0.0.2:8000/file
   wmax link --queue fq_codel --server 'wmax perf -s' -- wmax perf -c 10.0.0.2 -C bbr
+  wmax link --policer 5Mbit --set policer.burst=100kB --set reverse_policer=off -- bash
   wmax link --set burst_loss=1% --set burst_length=8 -- bash";
 
 /// What the flags override. Only its link and its seed are used.
@@ -50,9 +51,15 @@ pub(crate) struct Args {
     /// The queue's size, such as 500pkt, 2MB or 20ms [default: 1bdp]
     #[arg(long, value_name = "SIZE")]
     buffer: Option<String>,
-    /// droptail, red, codel, fq_codel or step [default: droptail]
+    /// droptail, red, codel, fq_codel, step, pie or dualpi2 [default: droptail]
     #[arg(long, value_name = "KIND")]
     queue: Option<String>,
+    /// Drop what exceeds this rate each way; --set policer.burst=SIZE sets the bucket
+    #[arg(long, value_name = "RATE")]
+    policer: Option<String>,
+    /// Deliver packets in bursts this far apart each way, as Wi-Fi does, such as 4ms
+    #[arg(long, value_name = "TIME")]
+    aggregate: Option<String>,
     /// The share of packets that is lost each way, such as 0.1%
     #[arg(long, value_name = "SHARE")]
     loss: Option<String>,
@@ -71,7 +78,7 @@ pub(crate) struct Args {
     /// Any other key of a scenario's link, such as trace=lte.up (repeats)
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
-    /// Start from this scenario's link, with its timed changes
+    /// Start from this scenario's links, in series and with their timed changes
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
     /// The seed of the random faults [default: 1]
@@ -127,7 +134,7 @@ pub(crate) fn run(args: Args, registry: &Registry) -> Result<ExitCode> {
     let status = wait(child)?;
     drop(programs);
 
-    report(&emulator, args.quiet);
+    report(&emulator, &scenario, args.quiet);
     if let Some(missed @ 1..) = tap
         .map(|tap| tap.finish())
         .transpose()
@@ -146,6 +153,8 @@ fn scenario(args: &Args, registry: &Registry) -> Result<Scenario> {
         ("link.rtt", &args.rtt),
         ("link.buffer", &args.buffer),
         ("link.queue", &args.queue),
+        ("link.policer.rate", &args.policer),
+        ("link.aggregate", &args.aggregate),
         ("link.loss", &args.loss),
         ("link.reorder", &args.reorder),
         ("link.duplicate", &args.duplicate),
@@ -231,18 +240,29 @@ fn wait(child: &mut Process) -> io::Result<ExitStatus> {
     }
 }
 
-fn report(emulator: &Emulator, quiet: bool) {
-    let ways = [("out", Direction::Forward), ("back", Direction::Reverse)];
-    for (name, direction) in ways.into_iter().filter(|_| !quiet) {
-        let stats = emulator.stats(direction);
-        note!(
-            "link {name:>4}: {} packets, {:.1} MB, {} dropped by the queue, {} marked, {} lost",
-            stats.sent,
-            stats.sent_bytes as f64 / 1e6,
-            stats.drops,
-            stats.marks,
-            stats.lost
-        );
+fn report(emulator: &Emulator, scenario: &Scenario, quiet: bool) {
+    for (index, link) in scenario.links.iter().enumerate().filter(|_| !quiet) {
+        let name = match (&link.name, scenario.links.len()) {
+            (_, 1) => "link".into(),
+            (Some(name), _) => format!("link {name}"),
+            (None, _) => scenario.link_name(index),
+        };
+        for (way, direction, policer) in [
+            ("out", Direction::Forward, link.policer),
+            ("back", Direction::Reverse, link.reverse_policer),
+        ] {
+            let stats = emulator.stats_of(index, direction);
+            let policed = policer.map(|_| format!("{} by the policer, ", stats.policed));
+            note!(
+                "{name} {way:>4}: {} packets, {:.1} MB, {} dropped by the queue, {}{} marked, {} lost",
+                stats.sent,
+                stats.sent_bytes as f64 / 1e6,
+                stats.drops - stats.policed,
+                policed.unwrap_or_default(),
+                stats.marks,
+                stats.lost
+            );
+        }
     }
     let health = emulator.health();
     if !health.is_reliable() {

@@ -93,3 +93,28 @@ fn processes_in(namespace: &PathBuf) -> Vec<PathBuf> {
     all.filter(|process| fs::read_link(process.join("ns/net")).is_ok_and(|own| own == *namespace))
         .collect()
 }
+
+#[test]
+fn a_scenarios_links_are_crossed_in_series_with_their_policer_and_aggregation() {
+    if !net::available() || !net::installed("iperf3") {
+        return;
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let links = "duration = '1s'\nflow = [{ path = ['core'] }]\nlink = [\n\
+        { name = 'wifi', rate = '50Mbit', rtt = '10ms', aggregate = '40ms', queue = 'pie' },\n\
+        { name = 'core', rate = '50Mbit', rtt = '10ms', reverse_queue = 'dualpi2' }]";
+    fs::write(&file, links).unwrap();
+    let mut link = wmax("link --set core.policer=2Mbit --set core.reverse_policer=off --scenario");
+    link.arg(file.path()).args(["--server", "iperf3 -s", "--"]);
+    let outcome = run(link.args("iperf3 -c 10.0.0.2 -t 1 -J".split(' '))).success();
+    // What goes out in one burst is answered in the next at best, and a late thread only adds.
+    let rtt = &outcome.json()["end"]["streams"][0]["sender"]["min_rtt"];
+    assert!(rtt.as_u64().unwrap() >= 40_000, "{rtt}");
+    let mut policed = outcome
+        .stderr
+        .lines()
+        .filter(|line| line.contains("by the policer"));
+    assert!(policed.next().unwrap().starts_with("link core  out:"));
+    assert_eq!(policed.next(), None);
+    assert!(outcome.stderr.contains("link wifi back:"));
+}

@@ -1,6 +1,8 @@
 //! Each queue, fault and timed change, as it shows in a run's results.
 
 use serde_json::Value;
+use wmax::cc::Registry;
+use wmax_lab::scenario::Source;
 
 use crate::{Workdir, within};
 
@@ -23,6 +25,8 @@ fn active_queues_keep_the_wait_short_and_the_link_full() {
         ("red", 10.0..=70.0),
         ("codel", 1.0..=10.0),
         ("fq_codel", 1.0..=10.0),
+        ("pie", 10.0..=20.0),
+        ("dualpi2", 10.0..=20.0),
     ] {
         let run = through(&format!("buffer = '200ms'\nqueue = '{queue}'"));
         within(&run, "/link/mean_queue_ms", wait);
@@ -33,7 +37,13 @@ fn active_queues_keep_the_wait_short_and_the_link_full() {
 
 #[test]
 fn a_flow_with_ecn_is_marked_instead_of_dropped() {
-    for (queue, cc) in [("step", "dctcp"), ("codel", "cubic"), ("red", "cubic")] {
+    for (queue, cc) in [
+        ("step", "dctcp"),
+        ("codel", "cubic"),
+        ("red", "cubic"),
+        ("pie", "cubic"),
+        ("dualpi2", "cubic"),
+    ] {
         let workdir = workdir(&format!("buffer = '1s'\nqueue = '{queue}'"));
         let run = workdir.json(&format!("--set flow.ecn=true --set flow.cc={cc}"));
         within(&run, "/link/marks", 1.0..=20_000.0);
@@ -139,4 +149,161 @@ fn a_mahimahi_trace_sets_the_capacity_and_repeats() {
     workdir
         .simulate("")
         .failure(1, &["not a Mahimahi trace", "line 3"]);
+}
+
+#[test]
+fn a_policer_sets_the_goodput_of_the_directions_that_have_it() {
+    // An unresponsive flow each way, of which 1472 bytes in 1500 are payload.
+    let workdir = Workdir::new(
+        "duration = '4s'\nwarmup = '1s'\n\
+         flow = [{ kind = 'udp', rate = '4Mbit' }, { kind = 'udp', rate = '4Mbit', reverse = true }]\n\
+         link = { rate = '10Mbit', rtt = '20ms', policer = { rate = '1Mbit', burst = '100kB' } }",
+    );
+    for (flags, megabits) in [
+        ("", [1.0, 1.0]),
+        ("--set link.policer.rate=2Mbit", [2.0, 2.0]),
+        ("--set link.policer=off", [4.0, 4.0]),
+        ("--set link.reverse_policer=off", [1.0, 4.0]),
+        (
+            "--set link.policer.rate=off --set link.reverse_policer=3Mbit",
+            [4.0, 3.0],
+        ),
+    ] {
+        let run = workdir.json(flags);
+        for (flow, rate) in megabits.into_iter().enumerate() {
+            let goodput = format!("/flows/{flow}/goodput_bps");
+            within(&run, &goodput, 0.96e6 * rate..=1.01e6 * rate);
+        }
+        assert_eq!(run["link"]["policer_drops"], run["link"]["drops"]);
+        within(&run, "/link/queue_drops", 0.0..=0.0);
+    }
+}
+
+#[test]
+fn aggregation_adds_half_a_period_to_a_ping_in_each_direction() {
+    // Pings 10.1 ms apart meet every phase of the period. Their replies all meet the same one.
+    let workdir = Workdir::new(
+        "duration = '5s'\nflow = [{ kind = 'ping', every = '10.1ms' }]\n\
+         link = { rate = '100Mbit', rtt = '20ms', aggregate = '8ms' }",
+    );
+    for (flags, rtt) in [
+        ("--set link.aggregate=off", 20.0),
+        ("--set link.reverse_aggregate=off", 24.0),
+        (
+            "--set link.aggregate=0 --set link.reverse_aggregate=2ms",
+            21.0,
+        ),
+        ("", 30.0),
+    ] {
+        within(
+            &workdir.json(flags),
+            "/flows/0/mean_rtt_ms",
+            rtt - 0.2..=rtt + 0.2,
+        );
+    }
+}
+
+#[test]
+fn the_way_back_has_its_own_trace_and_queue() {
+    let workdir = workdir("buffer = '200ms'\nreverse_trace = 'slow.up'");
+    workdir.write("slow.up", "4\n");
+    let back = |flags| workdir.json(&format!("--set flow.reverse=true {flags}"));
+    let run = back("");
+    within(&run, "/link/rate_bps", 2.99e6..=3.01e6);
+    within(&run, "/link/mean_queue_ms", 100.0..=200.0);
+    let pie = back("--set link.reverse_queue=pie --set link.reverse_queue.target=40ms");
+    within(&pie, "/link/mean_queue_ms", 35.0..=45.0);
+    let forward = workdir.json("--set link.reverse_queue=pie");
+    within(&forward, "/link/mean_queue_ms", 100.0..=200.0);
+    within(
+        &back("--set link.reverse_trace=off"),
+        "/link/rate_bps",
+        10e6..=10e6,
+    );
+
+    workdir.write("slow.up", "4\n8\n");
+    assert_ne!(back("")["experiment"], run["experiment"]);
+}
+
+#[test]
+fn the_text_in_the_results_gives_the_same_link_again() {
+    let folder = workdir("");
+    folder.write("slow.up", "4\n");
+    let read = |text: &str| {
+        let experiment = Source::new(folder.path("test.toml"), text).parse(&Registry::builtin());
+        experiment.unwrap().scenario(1)
+    };
+    let mut seen = vec![read(&folder.read("test.toml")).links];
+    for keys in [
+        "queue = 'pie'\ntarget = '9ms'\necn = false\npie_tupdate = '30ms'\npie_max_burst = 0\n\
+         pie_alpha = 0.25\npie_beta = 2\npie_ecn_threshold = '20%'\npie_derandomize = true",
+        "queue = 'dualpi2'\ntarget = '9ms'\ndualpi2_max_rtt = '50ms'\ndualpi2_coupling = 1.5\n\
+         dualpi2_threshold = '1ms'\ndualpi2_range = 0\ndualpi2_classic_weight = '10%'\n\
+         dualpi2_any_ect = true",
+        "queue = 'pie'\nreverse_queue = 'codel'",
+        "queue = 'codel'\nreverse_queue = 'droptail'",
+        "reverse_rate = '1Mbit'\nreverse_queue = { queue = 'red', red_min = '50ms' }",
+        "reverse_trace = 'slow.up'\nbuffer = '2bdp'",
+        "trace = 'slow.up'\nreverse_trace = 'slow.up'\nreverse_rate = '1Mbit'",
+        "policer = { rate = '5Mbit', burst = '20pkt' }",
+        "policer = '5Mbit'\nreverse_policer = 'off'",
+        "reverse_policer = { rate = '1Mbit', burst = '1s' }",
+        "aggregate = '4ms'",
+        "aggregate = '4ms'\nreverse_aggregate = 'off'",
+        "reverse_aggregate = '1ms'",
+    ] {
+        let scenario = read(&workdir(keys).read("test.toml"));
+        let again = read(&scenario.to_toml());
+        assert_eq!(again.links, scenario.links);
+        assert_eq!(again.to_toml(), scenario.to_toml());
+        assert!(!seen.contains(&scenario.links), "{keys}");
+        seen.push(scenario.links);
+    }
+}
+
+#[test]
+fn a_policer_may_be_swept_and_set_in_any_of_its_forms() {
+    let policers = |rest: &str, set: &[(&str, &str)]| {
+        let source = Source::new("test", &workdir(rest).read("test.toml")).set_all(set);
+        let experiment = source.parse(&Registry::builtin()).unwrap();
+        let policers =
+            (1..=experiment.run_count()).map(|run| experiment.scenario(run).link().policer);
+        Vec::from_iter(policers.map(|it| it.map(|it| (it.rate.bits_per_second(), it.burst))))
+    };
+    let swept = "policer.burst = '100kB'\n[sweep]\n'link.policer.rate' = ['off', '5Mbit']";
+    assert_eq!(policers(swept, &[]), [None, Some((5e6, 100_000))]);
+    let swept = "[sweep]\n'link.policer' = [false, '8Mbit', { rate = '1Mbit', burst = '40ms' }]";
+    assert_eq!(
+        policers(swept, &[]),
+        [None, Some((8e6, 20_000)), Some((1e6, 5000))]
+    );
+    let burst = [("link.policer.burst", "2pkt")];
+    assert_eq!(policers("policer = '1Mbit'", &burst), [Some((1e6, 3000))]);
+    let table = [("link.policer", "{ rate = \"2Mbit\", burst = '9kB' }")];
+    assert_eq!(policers("", &table), [Some((2e6, 9000))]);
+}
+
+#[test]
+fn a_mistake_in_a_queue_a_policer_or_aggregation_gets_its_cause_and_its_fix() {
+    #[rustfmt::skip]
+    let mistakes = [
+        ("policer = { burst = '100kB' }", ["`policer` has no `rate`", "rate = \"5Mbit\""]),
+        ("policer = { rate = '5Mbit', brust = '1MB' }", ["no key `brust`", "did you mean `burst`"]),
+        ("policer = { rate = '5Mbit', burst = '100B' }", ["policer: burst: 100B is less than a packet", "1pkt"]),
+        ("reverse_policer = true", ["reverse_policer: rate", "or write \"off\""]),
+        ("policer = ['1Mbit', '2Mbit']", ["`policer` takes a single value", "[sweep]"]),
+        ("aggregate = 4", ["unit", "4ms"]),
+        ("aggregate = '2s'", ["out of range", "0s to 1s"]),
+        ("reverse_aggregate = '1s'\nreverse_rate = '100Gbit'", ["limit of 4 GB", "or `reverse_aggregate`"]),
+        ("reverse_queue = 'pi'", ["reverse_queue: queue", "did you mean `pie`"]),
+        ("reverse_queue = { target = '5ms' }", ["`target` has no effect", "add a `queue`"]),
+        ("pie_alpha = 1", ["`pie_alpha` has no effect", "add a `queue`"]),
+        ("ecn = false\nqueue = 'dualpi2'", ["cannot work without ECN", "remove `ecn = false`"]),
+        ("reverse_trace = 'missing'", ["reverse_trace", "scenario's folder"]),
+    ];
+    for (keys, [cause, fix]) in mistakes {
+        workdir(keys)
+            .simulate("--check")
+            .failure(1, &["line 8", cause, fix]);
+    }
 }

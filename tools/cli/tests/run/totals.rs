@@ -25,11 +25,25 @@ fn random_scenario(seed: u64) -> Scenario {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut pick = |choices: &[&'static str]| choices[rng.usize(..choices.len())];
     let link = format!(
-        "rate = '{}'\nrtt = '{}'\nbuffer = '{}'\nqueue = '{}'\n{}\n{}",
+        "rate = '{}'\nrtt = '{}'\nbuffer = '{}'\nqueue = '{}'\n{}\n{}\n{}\n{}\n{}",
         pick(&["1Mbit", "4Mbit", "10Mbit"]),
         pick(&["2ms", "20ms", "90ms"]),
         pick(&["0.3bdp", "40ms", "30pkt"]),
-        pick(&["droptail", "red", "codel", "fq_codel", "step"]),
+        pick(&[
+            "droptail", "red", "codel", "fq_codel", "step", "pie", "dualpi2"
+        ]),
+        pick(&[
+            "",
+            "reverse_queue = 'pie'",
+            "reverse_queue = { queue = 'dualpi2', dualpi2_any_ect = true }"
+        ]),
+        pick(&[
+            "",
+            "",
+            "policer = '700kbit'",
+            "reverse_policer = { rate = '2Mbit', burst = '3kB' }"
+        ]),
+        pick(&["", "", "aggregate = '4ms'", "reverse_aggregate = '25ms'"]),
         pick(&[
             "",
             "loss = '2%'",
@@ -115,7 +129,11 @@ fn no_total_exceeds_its_link_and_the_series_add_up_to_the_totals() {
             run.link.drops,
             "{context}"
         );
-        assert!(run.link.queue_drops <= run.link.drops);
+        assert!(run.link.queue_drops + run.link.policer_drops <= run.link.drops);
+        for (reverse, policer) in [(false, link.policer), (true, link.reverse_policer)] {
+            let most = policer.map(|it| 3.0 * it.rate.bits_per_second() + 8.0 * it.burst as f64);
+            assert!(most.is_none_or(|most| bits(reverse) <= most), "{context}");
+        }
         assert!(
             [
                 run.link.p50_queue_ms,

@@ -212,10 +212,13 @@ pub struct LinkResult {
     pub rate_bps: f64,
     /// The round-trip time that the scenario set.
     pub rtt_ms: f64,
-    /// Packets dropped, by the queue or by faults.
+    /// Packets dropped, by the queue, a policer or faults.
     pub drops: u64,
     /// Of those, the ones that the queue dropped.
     pub queue_drops: u64,
+    /// Of `drops`, the ones that a policer dropped.
+    #[serde(default)]
+    pub policer_drops: u64,
     /// Packets marked with ECN.
     pub marks: u64,
     /// The mean time that a packet waited in the queue.

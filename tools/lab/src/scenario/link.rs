@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use wmax::Rate;
-use wmax::link::{Faults, Queue, Size, Trace};
+use wmax::link::{Faults, Policer, Queue, Size, Trace};
 
 /// One link. Both directions have these settings, but for those that say otherwise.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +17,8 @@ pub struct Bottleneck {
     pub trace: Option<(PathBuf, Trace)>,
     /// The rate of the way back, if it differs. Timed changes leave it alone.
     pub reverse_rate: Option<Rate>,
+    /// A schedule for the way back, which then has a `reverse_rate` too.
+    pub reverse_trace: Option<(PathBuf, Trace)>,
     /// The round-trip time with empty queues.
     pub rtt: Duration,
     /// How much the queue holds.
@@ -25,6 +27,16 @@ pub struct Bottleneck {
     pub reverse_buffer: Option<Size>,
     /// The queue discipline.
     pub queue: Queue,
+    /// The discipline of the way back, if it has its own.
+    pub reverse_queue: Option<Queue>,
+    /// The policer of the forward direction.
+    pub policer: Option<Policer>,
+    /// The policer of the way back. `None` is no policer.
+    pub reverse_policer: Option<Policer>,
+    /// The time between the bursts of the forward direction, or zero.
+    pub aggregate: Duration,
+    /// The same on the way back.
+    pub reverse_aggregate: Duration,
     /// The faults. They strike packets that carry data, whichever way those go.
     pub faults: Faults,
     /// Timed changes.

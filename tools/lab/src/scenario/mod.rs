@@ -15,6 +15,8 @@ mod read;
 mod read_background;
 mod read_flow;
 mod read_link;
+mod read_policer;
+mod read_queue;
 mod sizes;
 mod source;
 mod sweep;

@@ -22,7 +22,7 @@ pub(super) const TOP_KEYS: &[&str] = &[
 pub(super) fn table_of(key: &str) -> Option<&'static str> {
     let homes = [
         (TOP_KEYS, "at the top of the file, before any [heading]"),
-        (read_link::KEYS, "under [link]"),
+        (&read_link::KEYS, "under [link]"),
         (read_flow::KEYS, "under [[flow]]"),
         (read_background::KEYS, "under [background]"),
     ];

@@ -1,30 +1,39 @@
-//! Reads the `[link]` table: rate or trace, queue, faults and timed changes.
+//! Reads the `[link]` table: rate or trace, buffer, aggregation, faults and timed changes.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use wmax::Rate;
-use wmax::link::{Codel, Faults, Queue, Red, Size, Trace};
+use wmax::link::{Faults, Size, Trace};
 
-use super::source::{Fields, Node, Reader, Result};
+use super::source::{Fields, Node, Reader, Result, Value, normalized};
 use super::values::{
     DELAYS, MAX_BYTES_IN_PATH, ROUND_TRIPS, RUN_TIMES, before, count_in, link_name, number_in,
-    one_of, rate, refuse, size_in, switch, time_in,
+    or_off, rate, refuse, size_in, switch, time_in,
 };
-use super::{Bottleneck, LinkChange, text, trace};
+use super::{Bottleneck, LinkChange, read_policer, read_queue, text, trace};
 use crate::units::{self, Buffer, UnitError, share};
 
 #[rustfmt::skip]
-pub(super) const KEYS: &[&str] = &[
-    "name", "rate", "rtt", "buffer", "queue", "trace", "reverse_rate", "reverse_buffer", "change",
-    "ecn", "target", "interval", "threshold", "red_min", "red_max", "red_chance", "red_weight",
+const PATH_KEYS: &[&str] = &[
+    "name", "rate", "rtt", "buffer", "trace", "policer", "aggregate", "change", "reverse_rate",
+    "reverse_buffer", "reverse_trace", "reverse_queue", "reverse_policer", "reverse_aggregate",
+];
+#[rustfmt::skip]
+const FAULT_KEYS: &[&str] = &[
     "loss", "loss_every", "first_loss", "burst_loss", "burst_length", "ack_loss", "reorder",
     "reorder_delay", "duplicate", "corrupt", "jitter", "jitter_reorders", "max_size",
 ];
-#[rustfmt::skip]
-const QUEUE_KEYS: &[&str] = &[
-    "ecn", "target", "interval", "threshold", "red_min", "red_max", "red_chance", "red_weight",
+pub(super) static KEYS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| [PATH_KEYS, read_queue::KEYS, FAULT_KEYS].concat());
+/// The keys that hold a table, each with the key in it that a single value stands for.
+const INNER_TABLES: [(&str, &str); 3] = [
+    ("policer", "rate"),
+    ("reverse_policer", "rate"),
+    ("reverse_queue", "queue"),
 ];
 const CHANGE_KEYS: &[&str] = &[
     "at",
@@ -45,12 +54,12 @@ const FAULT_SHARES: &[&str] = &[
 ];
 /// A fault as likely as this, typed without `%`, was probably meant in per cent.
 const DOUBTFUL_SHARE: f64 = 0.1;
-const QUEUES: &[&str] = &["droptail", "red", "codel", "fq_codel", "step"];
 
-const FULL_PACKET: usize = 1500;
+pub(super) const FULL_PACKET: usize = 1500;
 /// A buffer sized from a very short or slow path still holds ten full packets.
 const SMALLEST_DEFAULT_BUFFER: usize = 10 * FULL_PACKET;
 const LARGEST_TRACE_FILE: u64 = 256 << 20;
+const AGGREGATION_PERIODS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(1);
 const DEFAULT_BURST_LENGTH: f64 = 4.0;
 const DEFAULT_REORDER_DELAY: Duration = Duration::from_millis(10);
 
@@ -98,35 +107,55 @@ impl Traces {
 }
 
 pub(super) fn bottleneck(node: &Node, end: Duration, traces: &mut Traces) -> Result<Bottleneck> {
-    let fields = Fields::new(node, "[link]", KEYS)?;
+    let fields = Fields::new(node, "[link]", &KEYS)?;
     let trace = fields.get("trace", |name: &str| traces.get(name))?;
     let link_rate = match &trace {
-        Some((_, trace)) if fields.node("rate").is_none() => {
-            Rate::from_bits_per_second(trace.mean_rate().bits_per_second().round().max(1e3))
-        }
+        Some((_, trace)) if fields.node("rate").is_none() => nominal_rate(trace),
         _ => fields.require("rate", "\"100Mbit\"", rate)?,
     };
     let rtt = fields.require("rtt", "\"40ms\"", time_in(ROUND_TRIPS))?;
-    let reverse_rate = fields.get("reverse_rate", rate)?;
-    let product = Buffer::Bdp(1.0).on_path(link_rate, rtt).bytes();
-    let mut buffer = Size::Bytes(product.max(SMALLEST_DEFAULT_BUFFER));
+    let mut buffer = default_buffer(link_rate, rtt);
     fields.update("buffer", &mut buffer, amount(link_rate, rtt))?;
     check_path(&fields, link_rate, rtt, buffer)?;
-    let reverse_buffer = reverse_buffer(
-        &fields,
-        reverse_rate.unwrap_or(link_rate),
-        rtt,
-        Some(buffer),
-    )?;
-    Ok(Bottleneck {
+
+    let reverse_trace =
+        fields.or_default("reverse_trace", or_off(|name: &str| traces.get(name)))?;
+    let traced_rate = reverse_trace.as_ref().map(|(_, trace)| nominal_rate(trace));
+    let reverse_rate = fields.get("reverse_rate", rate)?.or(traced_rate);
+    let rate_back = reverse_rate.unwrap_or(link_rate);
+    let reverse_buffer = reverse_buffer(&fields, rate_back, rtt, Some(buffer))?;
+    let reverse_queue = inner(&fields, "reverse_queue", |table| {
+        let own = Fields::new(table, "`reverse_queue`", read_queue::KEYS)?;
+        read_queue::queue(&own, rate_back, rtt, reverse_buffer.unwrap_or(buffer))
+    })?;
+
+    let policer = |key, what| {
+        inner(&fields, key, |table| {
+            read_policer::policer(table, what, rtt)
+        })
+    };
+    let forward_policer = policer("policer", "`policer`")?.flatten();
+    let period = |key| {
+        let period = fields.get(key, or_off(time_in(AGGREGATION_PERIODS)))?;
+        Ok(period.map(Option::unwrap_or_default))
+    };
+    let aggregate = period("aggregate")?.unwrap_or_default();
+    let link = Bottleneck {
         name: fields.get("name", link_name)?,
         rate: link_rate,
         trace,
         reverse_rate,
+        reverse_trace,
         rtt,
         buffer,
         reverse_buffer,
-        queue: queue(&fields, link_rate, rtt, buffer)?,
+        queue: read_queue::queue(&fields, link_rate, rtt, buffer)?,
+        reverse_queue,
+        policer: forward_policer,
+        reverse_policer: policer("reverse_policer", "`reverse_policer`")?
+            .unwrap_or(forward_policer),
+        aggregate,
+        reverse_aggregate: period("reverse_aggregate")?.unwrap_or(aggregate),
         faults: faults(&fields)?,
         changes: changes(
             fields.list("change"),
@@ -134,7 +163,81 @@ pub(super) fn bottleneck(node: &Node, end: Duration, traces: &mut Traces) -> Res
             reverse_rate,
             end,
         )?,
-    })
+    };
+    check_bursts(&fields, &link)?;
+    Ok(link)
+}
+
+fn nominal_rate(trace: &Trace) -> Rate {
+    Rate::from_bits_per_second(trace.mean_rate().bits_per_second().round().max(1e3))
+}
+
+pub(super) fn default_buffer(rate: Rate, rtt: Duration) -> Size {
+    let product = Buffer::Bdp(1.0).on_path(rate, rtt).bytes();
+    Size::Bytes(product.max(SMALLEST_DEFAULT_BUFFER))
+}
+
+/// Reads the table under `key`, if it is there. An error says which table it is of.
+fn inner<T>(
+    fields: &Fields<'_>,
+    key: &str,
+    read: impl FnOnce(&Node) -> Result<T>,
+) -> Result<Option<T>> {
+    let Some(node) = fields.node(key) else {
+        return Ok(None);
+    };
+    let value = read(&written_out(key, node)?).map_err(|mut error| {
+        if !error.cause.contains(key) {
+            error.cause = format!("{key}: {}", error.cause);
+        }
+        error
+    });
+    value.map(Some)
+}
+
+/// The value of `key`, with any short form of a table written out. `policer = "5Mbit"` is short for
+/// `{ rate = "5Mbit" }`, and a table that was given with `--set` is still text.
+pub(super) fn written_out(key: &str, node: &Node) -> Result<Node> {
+    let inner_table = INNER_TABLES.iter().find(|(table, _)| *table == key);
+    let (Some(&(_, main_key)), Value::Text(_) | Value::List(_)) = (inner_table, &node.value) else {
+        return Ok(node.clone());
+    };
+    let entry = |key: &str, text: &str| {
+        let value = Value::Text(text.trim().trim_matches(['"', '\'']).into());
+        (normalized(key), Node { value, ..*node })
+    };
+    let text = node.text(key)?;
+    let entries = match text
+        .strip_prefix('{')
+        .and_then(|rest| rest.strip_suffix('}'))
+    {
+        None => vec![entry(main_key, text)],
+        Some(list) => (list.split_terminator(','))
+            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+            .map(|(key, text)| entry(key, text))
+            .collect(),
+    };
+    let value = Value::Table(entries);
+    Ok(Node { value, ..*node })
+}
+
+/// What aggregation holds takes memory too.
+fn check_bursts(fields: &Fields<'_>, link: &Bottleneck) -> Result<()> {
+    let period = link.aggregate.max(link.reverse_aggregate);
+    let changed = link.changes.iter().filter_map(|change| change.rate);
+    let mut rates = changed.chain([link.rate]).chain(link.reverse_rate);
+    if rates.all(|rate| rate.bytes_in(period) <= MAX_BYTES_IN_PATH) {
+        return Ok(());
+    }
+    let key = fields
+        .first_of(&["reverse_aggregate"])
+        .filter(|_| period > link.aggregate);
+    let cause = format!(
+        "one burst would pass the limit of {} GB",
+        MAX_BYTES_IN_PATH / 1e9
+    );
+    let key = key.unwrap_or("aggregate");
+    Err(fields.error(key, cause, format!("lower the rate, or `{key}`")))
 }
 
 /// The buffer of the way back, whose rate is `rate`, if it is not `forward`. A `buffer` that is a
@@ -170,7 +273,7 @@ pub(super) fn doubtful_shares(link: &Node) -> impl Iterator<Item = String> {
 }
 
 /// An amount of queue on this path. One that depends on the path is at least a packet.
-fn amount(rate: Rate, rtt: Duration) -> impl Reader<Size> {
+pub(super) fn amount(rate: Rate, rtt: Duration) -> impl Reader<Size> {
     move |text: &str| {
         let buffer = units::buffer(text)?;
         match buffer.on_path(rate, rtt) {
@@ -202,41 +305,6 @@ pub(super) fn check_path(
     let key = fields.first_of(&["buffer", "rate"]).unwrap_or("rtt");
     let fix = "lower the rate, the rtt or the buffer";
     Err(fields.error(key, cause, fix))
-}
-
-/// Reads the settings of every discipline, so that a sweep can compare them from one file.
-fn queue(fields: &Fields<'_>, rate: Rate, rtt: Duration, buffer: Size) -> Result<Queue> {
-    let part = |divisor: usize| Size::Bytes((buffer.bytes() / divisor).max(FULL_PACKET));
-    let amount = || amount(rate, rtt);
-    let ecn = fields.get("ecn", switch)?.unwrap_or(true);
-
-    let mut codel = Codel::default();
-    codel.ecn = ecn;
-    fields.update("target", &mut codel.target, time_in(ROUND_TRIPS))?;
-    fields.update("interval", &mut codel.interval, time_in(ROUND_TRIPS))?;
-
-    // Floyd's rule puts the upper threshold at three times the lower.
-    let min = fields.get("red_min", amount())?.unwrap_or(part(6));
-    let mut red = Red::new(min, Size::Bytes(min.bytes().saturating_mul(3)));
-    red.ecn = ecn;
-    fields.update("red_max", &mut red.max, amount())?;
-    fields.update("red_chance", &mut red.max_chance, share)?;
-    fields.update("red_weight", &mut red.weight, share)?;
-    if red.max.bytes() <= red.min.bytes() {
-        let fix = "raise it, or lower red_min";
-        return Err(fields.error("red_max", "red_max is not above red_min", fix));
-    }
-
-    let threshold = fields.get("threshold", amount())?;
-    let chosen = fields.get("queue", one_of(QUEUES))?;
-    fields.only_with(QUEUE_KEYS, "queue", "a `queue` that uses it")?;
-    Ok(match chosen {
-        Some("red") => Queue::Red(red),
-        Some("codel") => Queue::Codel(codel),
-        Some("fq_codel") => Queue::FqCodel(codel),
-        Some("step") => Queue::Step(threshold.unwrap_or(part(5))),
-        _ => Queue::DropTail,
-    })
 }
 
 fn faults(fields: &Fields<'_>) -> Result<Faults> {

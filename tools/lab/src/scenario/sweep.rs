@@ -189,7 +189,11 @@ fn links<'a>(all: &'a mut [Node], which: &str, line: usize) -> Result<Vec<&'a mu
     match inner {
         Some(inner) => links
             .into_iter()
-            .map(|link| entry(link, inner, line))
+            .map(|link| {
+                let table = entry(link, inner, line)?;
+                *table = read_link::written_out(inner, table)?;
+                Ok(table)
+            })
             .collect(),
         None => Ok(links),
     }

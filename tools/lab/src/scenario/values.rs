@@ -107,6 +107,16 @@ pub(super) fn switch(text: &str) -> Result<bool, UnitError> {
     }
 }
 
+/// `None` for a word that turns the setting off.
+pub(super) fn or_off<T>(read: impl Reader<T>) -> impl Reader<Option<T>> {
+    move |text: &str| match normalized(text).as_str() {
+        "off" | "none" | "false" | "no" | "0" => Ok(None),
+        _ => read(text).map(Some).map_err(|error| {
+            UnitError::new(error.cause, format!("{}; or write \"off\"", error.fix))
+        }),
+    }
+}
+
 /// One of `choices`, however its words are joined: `drop-tail` is `droptail`.
 pub(super) fn one_of(choices: &'static [&'static str]) -> impl Reader<&'static str> {
     move |text: &str| {

@@ -1,9 +1,10 @@
 //! Writes a `[link]` table in its canonical spelling.
 
 use std::hash::Hasher;
+use std::path::PathBuf;
 
 use toml::Value;
-use wmax::link::{Codel, Faults, Queue};
+use wmax::link::{Codel, Faults, Policer, Queue, Trace};
 
 use super::write::{Entries, bytes};
 use super::{Bottleneck, LinkChange};
@@ -11,28 +12,50 @@ use crate::units::{write_buffer, write_duration, write_rate};
 
 /// A comment for each trace, since its path alone would not show that the file has changed.
 pub(super) fn checksums(link: &Bottleneck) -> String {
-    let Some((_, trace)) = &link.trace else {
-        return String::new();
+    let comment = |what: &str, trace: &Option<(PathBuf, Trace)>| {
+        let mut hasher = siphasher::sip::SipHasher13::new();
+        for entry in trace.as_ref()?.1.millis() {
+            hasher.write(&entry.to_le_bytes());
+        }
+        Some(format!(
+            "\n# The {what}'s checksum is {:016x}.\n",
+            hasher.finish()
+        ))
     };
-    let mut hasher = siphasher::sip::SipHasher13::new();
-    for entry in trace.millis() {
-        hasher.write(&entry.to_le_bytes());
-    }
-    format!("\n# The trace's checksum is {:016x}.\n", hasher.finish())
+    let comments = [
+        comment("trace", &link.trace),
+        comment("reverse trace", &link.reverse_trace),
+    ];
+    comments.into_iter().flatten().collect()
 }
 
 pub(super) fn link(link: &Bottleneck) -> Entries {
-    let trace = link.trace.as_ref();
+    let file = |(path, _): &(PathBuf, Trace)| path.display().to_string();
+    let reverse_queue = link.reverse_queue.map(|own| queue(Entries::default(), own));
+    let reverse_policer = (link.reverse_policer != link.policer)
+        .then(|| link.reverse_policer.map_or("off".into(), policer));
+    let reverse_aggregate = Some(link.reverse_aggregate).filter(|&own| own != link.aggregate);
     let entries = Entries::default()
         .optional("name", link.name.clone())
         .set("rate", write_rate(link.rate))
-        .optional("trace", trace.map(|(path, _)| path.display().to_string()))
+        .optional("trace", link.trace.as_ref().map(file))
         .optional("reverse_rate", link.reverse_rate.map(write_rate))
+        .optional("reverse_trace", link.reverse_trace.as_ref().map(file))
         .set("rtt", write_duration(link.rtt))
         .set("buffer", write_buffer(link.buffer))
-        .optional("reverse_buffer", link.reverse_buffer.map(write_buffer));
+        .optional("reverse_buffer", link.reverse_buffer.map(write_buffer))
+        .optional("reverse_queue", reverse_queue)
+        .optional("policer", link.policer.map(policer))
+        .optional("reverse_policer", reverse_policer)
+        .time("aggregate", link.aggregate)
+        .optional("reverse_aggregate", reverse_aggregate.map(write_duration));
     let changes: Vec<Value> = link.changes.iter().map(change).collect();
     faults(queue(entries, link.queue), &link.faults).nonzero("change", changes)
+}
+
+fn policer(policer: Policer) -> Value {
+    let rate = Entries::default().set("rate", write_rate(policer.rate));
+    rate.set("burst", bytes(policer.burst)).into()
 }
 
 fn queue(entries: Entries, queue: Queue) -> Entries {
@@ -55,6 +78,25 @@ fn queue(entries: Entries, queue: Queue) -> Entries {
         Queue::Step(threshold) => entries
             .set("queue", "step")
             .set("threshold", write_buffer(threshold)),
+        Queue::Pie(pie) => entries
+            .set("queue", "pie")
+            .set("target", write_duration(pie.target))
+            .set("ecn", pie.ecn)
+            .set("pie_tupdate", write_duration(pie.tupdate))
+            .set("pie_max_burst", write_duration(pie.max_burst))
+            .set("pie_alpha", pie.alpha)
+            .set("pie_beta", pie.beta)
+            .set("pie_ecn_threshold", pie.ecn_threshold)
+            .set("pie_derandomize", pie.derandomize),
+        Queue::DualPi2(dual) => entries
+            .set("queue", "dualpi2")
+            .set("target", write_duration(dual.target))
+            .set("dualpi2_max_rtt", write_duration(dual.max_rtt))
+            .set("dualpi2_coupling", dual.coupling)
+            .set("dualpi2_threshold", write_duration(dual.l4s_threshold))
+            .set("dualpi2_range", write_duration(dual.l4s_range))
+            .set("dualpi2_classic_weight", dual.classic_weight)
+            .set("dualpi2_any_ect", dual.any_ect),
         _ => entries.set("queue", "droptail"),
     }
 }

@@ -8,10 +8,23 @@ use crate::scenario::Bottleneck;
 pub(super) fn direction(link: &Bottleneck, reverse: bool) -> link::Config {
     let own_rate = link.reverse_rate.filter(|_| reverse);
     let own_buffer = link.reverse_buffer.filter(|_| reverse);
+    let queue = link.reverse_queue.filter(|_| reverse).unwrap_or_else(|| {
+        own_buffer.map_or(link.queue, |own| resized(link.queue, link.buffer, own))
+    });
+    let (trace, policer, aggregate) = match reverse {
+        false => (&link.trace, link.policer, link.aggregate),
+        true => (
+            &link.reverse_trace,
+            link.reverse_policer,
+            link.reverse_aggregate,
+        ),
+    };
     let mut config = link::Config::new(own_rate.unwrap_or(link.rate), link.rtt / 2)
         .with_buffer(own_buffer.unwrap_or(link.buffer))
-        .with_queue(own_buffer.map_or(link.queue, |own| resized(link.queue, link.buffer, own)));
-    if let Some((_, trace)) = link.trace.as_ref().filter(|_| !reverse) {
+        .with_queue(queue)
+        .with_aggregate(aggregate);
+    config.policer = policer;
+    if let Some((_, trace)) = trace {
         config.capacity = Capacity::Trace(trace.clone());
     }
     config.faults = link.faults.clone();

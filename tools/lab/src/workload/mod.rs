@@ -215,7 +215,12 @@ fn ample_buffer(scenario: &Scenario, flow: &Flow) -> usize {
     let rtt = flow
         .rtts
         .map_or_else(|| links().map(longest).sum(), |[_, last]| last);
-    let products = links().map(fastest).map(|rate: Rate| rate.bytes_in(rtt));
+    let held: Duration = links()
+        .map(|link| link.aggregate + link.reverse_aggregate)
+        .sum();
+    let products = links()
+        .map(fastest)
+        .map(|rate: Rate| rate.bytes_in(rtt + held));
     let path = products.fold(f64::INFINITY, f64::min) + links().map(deepest).sum::<f64>();
     ((8.0 * path) as usize).clamp(AMPLE_BUFFER.0, AMPLE_BUFFER.1)
 }
