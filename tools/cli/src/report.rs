@@ -85,7 +85,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let written = args.figures.as_ref().map(|dir| report.write_figures(dir));
     let written = written.transpose()?.unwrap_or_default();
-    view::warn_of_kept(&written);
+    view::warn(&report.omissions, &written);
     if to_stdout {
         output::Stdout.write_all(report.to_html().as_bytes())?;
     } else if args.json {

@@ -6,7 +6,7 @@ use wmax_lab::report::{View, Written};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Plots")]
 pub(crate) struct ViewArgs {
-    /// Plot just these figures, named as in `expect`, such as goodput or flow.2.p99_rtt
+    /// Plot just these figures, named as in a scenario's expectations, such as goodput or flow.2.p99_rtt
     #[arg(long, value_name = "FIGURE", value_delimiter = ',')]
     y: Vec<String>,
     /// Put this along the x axis: a swept key such as link.rtt, or flow, link or another figure
@@ -86,8 +86,11 @@ fn range(text: &str) -> Result<[Option<f64>; 2], &'static str> {
     }
 }
 
-/// Says which figures gave way to the user's files.
-pub(crate) fn warn_of_kept(written: &Written) {
+/// Says which plots could not be drawn, and which gave way to the user's files.
+pub(crate) fn warn(omissions: &[String], written: &Written) {
+    for omission in omissions {
+        note!("warning: {omission}");
+    }
     for path in &written.kept {
         note!(
             "warning: {} was not written by wmax, so it is kept and that figure is left out\n  \

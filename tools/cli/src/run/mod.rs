@@ -268,7 +268,7 @@ fn conclude(experiment: &Experiment, document: &Document, args: &Args) -> ExitCo
         let page = dir.join(shard.file_prefix() + "report.html");
         note!("The report is {}", page.display());
     }
-    view::warn_of_kept(&document.figures);
+    view::warn(&document.omissions, &document.figures);
     if document.runs_without_transfers > 0 {
         note!(
             "warning: there is no transfers.csv, because the folder lacks the transfers of {}\n  \

@@ -157,6 +157,11 @@ fn a_wrong_choice_gets_the_right_ones_before_anything_runs() {
     assert!(!workdir.path("o").exists());
     workdir.simulate("--y goodput").failure(2, &["add --out"]);
     workdir.simulate("--out o --shard 1/12").success();
+    let said = workdir
+        .wmax("report o --figures f --y p99_fct")
+        .success()
+        .stderr;
+    assert!(said.contains("no `p99_fct` to plot"), "{said}");
     workdir
         .wmax("report o --only windw")
         .failure(2, &["did you mean `window`"]);

@@ -3,7 +3,10 @@
 use std::collections::HashMap;
 use std::fs;
 
+use rustix::process::Signal;
+
 use crate::Workdir;
+use crate::support::{Process, eventually};
 
 const WEB: &str = "duration = '2s'\nlink = { rate = '5Mbit', rtt = '20ms' }\n\
     flow = [{ name = '=up', bytes = '50kB', reverse = true, start = '250ms' }]\n\
@@ -100,4 +103,32 @@ fn a_run_stored_without_its_transfers_gives_a_warning_and_no_short_table() {
     let said = workdir.simulate("--out o").success().stderr;
     assert!(said.contains("lacks the transfers of 1 run"), "{said}");
     assert!(!workdir.path("o/transfers.csv").exists());
+}
+
+#[test]
+fn a_run_s_own_file_of_transfers_is_whole_or_absent() {
+    let workdir = Workdir::new(
+        WEB.split("[sweep]")
+            .next()
+            .unwrap()
+            .replace("'2s'", "'24h'"),
+    );
+    let files = || {
+        fs::read_dir(workdir.path("o/runs"))
+            .into_iter()
+            .flatten()
+            .flatten()
+    };
+    let run = Process::start(&mut workdir.command("run test.toml --sim --out o"));
+    eventually("some rows", || {
+        files().any(|file| file.metadata().is_ok_and(|file| file.len() > 1000))
+    });
+    run.signal(Signal::INT);
+    run.finish().failure(1, &["Interrupted"]);
+    assert_eq!(
+        Vec::from_iter(files().map(|file| file.file_name())),
+        ["experiment.json"]
+    );
+    // The summaries of an interrupted run cover what it did.
+    assert!(workdir.rows("o/transfers.csv").len() > 10);
 }

@@ -64,7 +64,7 @@ fn any_later_report_plots_the_values() {
     );
     workdir.assert_texts("o/figures/trace-k.svg", &["old", "K (s)"]);
     workdir.assert_texts("o/figures/trace-mode.svg", &["new", "startup"]);
-    workdir.assert_texts("o/figures/trace-bandwidth.svg", &["bandwidth (segments/s)"]);
+    workdir.assert_texts("o/figures/trace-bandwidth.svg", &["Bandwidth (segments/s)"]);
     for place in ["o", "o/results.json", "o/runs/00001.json"] {
         let page = workdir
             .wmax(&format!("report {place} --out -"))

@@ -69,7 +69,7 @@ impl Canvas<'_> {
         self.grid();
         self.markers(&[&chart.markers[..], &names].concat());
         let mut marks = Marks::new(chart, self.theme, layout, &mut self.svg);
-        (0..chart.series.len()).for_each(|place| marks.series(place));
+        marks.draw();
         for &(at, _, place) in &layout.legend.entries {
             place.into_iter().for_each(|place| marks.swatch(place, at));
         }
@@ -96,7 +96,11 @@ impl Canvas<'_> {
             self.svg.text(&title, at, Anchor::Start, 0, Theme::TITLE);
         }
         let below = (layout.column(0.5), layout.x_label_at);
-        self.label(&font.fit(&chart.x.label, across), below, Anchor::Middle);
+        self.label(
+            &font.fit_label(&chart.x.label, across),
+            below,
+            Anchor::Middle,
+        );
         let first = if self.theme.is_paper { 7 } else { 12 } * PX;
         for (line, text) in (0..).zip(&layout.y_label) {
             let at = (first + line * font.size * 5 / 4, layout.row(0.5));

@@ -105,7 +105,7 @@ impl<'a> Layout<'a> {
             top: 36 * PX,
             bottom: height - 46 * PX,
             legend,
-            y_label: vec![font.fit(&chart.y.label, height - 16 * PX)],
+            y_label: wrap(&chart.y.label, font, height - 24 * PX),
             x_label_at: height - 14 * PX,
             slant: None,
         }
@@ -185,9 +185,12 @@ fn wrap(text: &str, font: Font, room: i32) -> Vec<String> {
     let spaces = text.match_indices(' ').map(|(at, _)| at);
     match spaces.min_by_key(|at| at.abs_diff(text.len() / 2)) {
         Some(at) if font.width(text) > room => {
-            vec![font.fit(&text[..at], room), font.fit(&text[at + 1..], room)]
+            vec![
+                font.fit(&text[..at], room),
+                font.fit_label(&text[at + 1..], room),
+            ]
         }
-        _ => vec![font.fit(text, room)],
+        _ => vec![font.fit_label(text, room)],
     }
 }
 

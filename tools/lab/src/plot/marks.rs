@@ -10,7 +10,7 @@ const BARS_WIDTH: f64 = 0.76;
 /// How many symbols identify a line on paper that has no dots of its own.
 const SYMBOLS_ON_A_LINE: usize = 5;
 /// With more dots than this, a series gets small ones.
-const MOST_LARGE_DOTS: usize = 100;
+const MOST_LARGE_DOTS: usize = 40;
 /// The directions in which bars are hatched, as steps right and up.
 const HATCHING: [&[Point]; 6] = [
     &[],
@@ -28,6 +28,8 @@ pub(super) struct Marks<'a> {
     svg: &'a mut Svg,
     /// Bars need a zero to stand on, and are otherwise drawn as dots.
     has_zero: bool,
+    /// The symbols that identify lines, which go on top of all of them.
+    identifying: Vec<(Vec<Pixel>, Look)>,
 }
 
 impl<'a> Marks<'a> {
@@ -38,10 +40,18 @@ impl<'a> Marks<'a> {
             layout,
             svg,
             has_zero: layout.y.shows(0.0),
+            identifying: Vec::new(),
         }
     }
 
-    pub fn series(&mut self, place: usize) {
+    pub fn draw(&mut self) {
+        (0..self.all.len()).for_each(|place| self.series(place));
+        for (centres, look) in &self.identifying {
+            (self.svg).symbols(centres, look.symbol, self.theme.dot_radius, look.color);
+        }
+    }
+
+    fn series(&mut self, place: usize) {
         let (series, layout) = (&self.all[place], self.layout);
         let look = self.look(place);
         let (shift, width) = self.slot(place);
@@ -95,16 +105,19 @@ impl<'a> Marks<'a> {
         }
     }
 
-    /// Dashes would hide the detail of a jagged line, so it is solid. It is pale if it was meant
-    /// to be dashed.
+    /// A lone line needs no dashes, and they would hide the detail of a jagged one. That is pale
+    /// instead if it was meant to be dashed.
     fn look(&self, place: usize) -> Look {
         let (series, layout) = (&self.all[place], self.layout);
         let mut look = self.theme.look(series, place);
+        if self.all.len() == 1 && !series.dashed {
+            look.dashes = &[];
+        }
         if !look.dashes.is_empty() {
             let shares = series.points.iter().filter_map(|&at| layout.shares(at));
             let rows = Vec::from_iter(shares.filter(clip::is_inside).map(|at| layout.row(at.1)));
             let climb = |pair: &[i32]| i64::from(pair[0].abs_diff(pair[1]));
-            if rows.windows(2).map(climb).sum::<i64>() > 3 * i64::from(layout.right) {
+            if rows.windows(2).map(climb).sum::<i64>() > 2 * i64::from(layout.right) {
                 look.dashes = &[];
                 look.color = look.color.tint(if series.dashed { 0.4 } else { 1.0 });
             }
@@ -122,7 +135,7 @@ impl<'a> Marks<'a> {
     fn needs_symbols(&self, series: &Series) -> bool {
         let is_data = |series: &Series| !series.dotted && series.color != Some(GREY);
         let lines = self.all.iter().filter(|other| is_data(other));
-        self.theme.is_paper && is_data(series) && lines.count() > 1
+        self.theme.is_paper && is_data(series) && lines.take(2).count() == 2
     }
 
     /// How far a series of bars stands from its x, and how wide each is.
@@ -159,7 +172,7 @@ impl<'a> Marks<'a> {
         }
         if self.needs_symbols(series) {
             let symbols = spaced(&paths, (place as f64 + 0.5) / crowd as f64);
-            (self.svg).symbols(&symbols, look.symbol, self.theme.dot_radius, look.color);
+            self.identifying.push((symbols, look));
         }
     }
 
@@ -224,7 +237,19 @@ fn corners(points: impl Iterator<Item = Point>, shape: Shape) -> Vec<Point> {
 fn spaced(paths: &[Vec<Pixel>], phase: f64) -> Vec<Pixel> {
     let segments = paths.iter().flat_map(|path| path.windows(2));
     let steps = |pair: &[Pixel]| [pair[1].0 - pair[0].0, pair[1].1 - pair[0].1].map(f64::from);
-    let length = |pair: &[Pixel]| steps(pair).iter().map(|step| step.abs()).sum::<f64>();
+    let total = |axis: usize| {
+        segments
+            .clone()
+            .map(|pair| steps(pair)[axis].abs())
+            .sum::<f64>()
+    };
+    // The ups and downs of a jagged line would draw all its symbols to where it is most jagged.
+    let weight = if total(1) > total(0) + f64::from(200 * PX) {
+        0.0
+    } else {
+        1.0
+    };
+    let length = |pair: &[Pixel]| steps(pair)[0].abs() + weight * steps(pair)[1].abs();
     let pitch = segments.clone().map(length).sum::<f64>() / SYMBOLS_ON_A_LINE as f64;
     let (mut ahead, mut points) = (phase * pitch, Vec::new());
     for pair in segments {

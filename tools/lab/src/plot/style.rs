@@ -126,7 +126,7 @@ impl Theme {
         let (dashes, symbol) = match self.is_paper {
             true => {
                 let symbol = Symbol {
-                    corners: OUTLINES[index % OUTLINES.len()],
+                    corners: OUTLINES[(index + index / PALETTE.len()) % OUTLINES.len()],
                     is_hollow: index % 2 == 1,
                 };
                 (DASHES[index % DASHES.len()], symbol)

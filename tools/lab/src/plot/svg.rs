@@ -59,6 +59,16 @@ impl Font {
         (percents * weight * i64::from(self.size) / 10_000) as i32
     }
 
+    /// As [`fit`](Self::fit), and keeps a unit in brackets at the end.
+    pub fn fit_label(self, text: &str, room: i32) -> String {
+        if self.width(text) <= room {
+            return self.fit(text, room);
+        }
+        let (name, unit) = text.split_at(text.rfind(" (").unwrap_or(text.len()));
+        let unit = self.fit(unit, room / 2);
+        self.fit(name, room - self.width(&unit)) + &unit
+    }
+
     /// `text` as one line that fits `room`, without the characters that XML forbids.
     pub fn fit(self, text: &str, room: i32) -> String {
         let printable = |c| if is_text(c) && c >= ' ' { c } else { ' ' };
@@ -108,7 +118,7 @@ impl Svg {
 
     pub fn symbols(&mut self, centres: &[Pixel], symbol: Symbol, radius: i32, color: Color) {
         let (fill, edge) = match symbol.is_hollow {
-            true => (Color::WHITE, radius / 3),
+            true => (Color::WHITE, (radius / 3).max(3 * PX / 4)),
             false => (color, 0),
         };
         let _ = writeln!(

@@ -3,7 +3,7 @@
 use super::Plot;
 use super::names::bundle_names;
 use super::over_time::empty_chart;
-use super::words::{distinct, joined};
+use super::words::{distinct, with_unit};
 use crate::plot::{Chart, Series};
 use crate::results::RunResult;
 use crate::trace::{Value, Values};
@@ -24,6 +24,8 @@ fn label(name: &str) -> String {
     match name {
         "w_max" => "W_max".into(),
         "w_est" => "W_est".into(),
+        "slow_start_limit" | "pacing_gain" => name.replace('_', " "),
+        "rprop_ms" => "RTprop (ms)".into(),
         "k" => "K (s)".into(),
         "bandwidth" => "bandwidth (segments/s)".into(),
         "backlog" | "gamma" => format!("{name} (segments)"),
@@ -56,8 +58,9 @@ pub(super) fn plots(run: &RunResult, values: &Values) -> Vec<Plot> {
     for key in distinct(others.clone().map(|value| &value.name)) {
         let namesakes = others.clone().filter(|value| value.name == *key);
         let states = distinct(namesakes.flat_map(|value| &value.states));
-        let title = joined(&["The algorithm's", key], " ");
-        let mut chart = empty_chart(run, &title, &label(key)).y_categories(states.iter().copied());
+        let title = format!("The algorithm's {key}");
+        let mut chart = empty_chart(run, &title, &with_unit(&label(key), ""))
+            .y_categories(states.iter().copied());
         for (place, (flow, name)) in flows.iter().zip(&names).enumerate() {
             if let Some(value) = flow.values.iter().find(|value| value.name == *key) {
                 chart = chart.series(steps(name, value, &states).color(place));

@@ -5,11 +5,13 @@ use super::dimension::Dimension;
 use super::grid::{Cell, Grid, Line, MOST_LINES};
 use super::names::{link_names, source_names, table_names};
 use super::view::{Across, Choice, FLOW, LINK, parts};
-use super::words::{joined, spelled, with_unit};
+use super::words::{distinct, joined, spelled, with_unit};
 use crate::plot::{Chart, Series};
 use crate::results::{Estimate, FlowKind, RunResult, Subject, Unit};
 use crate::scenario::{Measure, Names};
 
+/// More flows or links than this are not told apart, unless the user asks for it.
+const MOST_PARTS: usize = 32;
 /// With more bars than this, a chart has dots.
 const MOST_BARS: usize = 30;
 /// Along a logarithmic x axis, figures that span this ratio get a logarithmic y axis too.
@@ -55,14 +57,11 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// The plots of `--y`.
-    pub fn chosen(&self) -> Vec<Plot> {
+    /// The plots of a figure of `--y`. There are none if no point has it.
+    pub fn chosen(&self, y: &Measure) -> Vec<Plot> {
         let is_alone = self.points.cells.len() == 1;
-        let plots = |y: &Measure| {
-            let is_split = self.choice.uses(FLOW) || self.choice.uses(LINK) || is_alone;
-            self.plots(y, self.choice.x.as_ref(), is_split && y.which.is_none())
-        };
-        self.choice.y.iter().flat_map(plots).collect()
+        let is_split = self.choice.uses(FLOW) || self.choice.uses(LINK) || is_alone;
+        self.plots(y, self.choice.x.as_ref(), is_split && y.which.is_none())
     }
 
     /// The plots that suit these results. Each compares at least two things.
@@ -73,6 +72,7 @@ impl<'a> Comparison<'a> {
         let mut plots = Vec::new();
         for &(key, is_split) in USUAL {
             let Some(y) = find(key) else { continue };
+            let is_split = is_split && self.parts(&y).0.values.len() <= MOST_PARTS;
             let fits = |key| !choice.uses(key) || is_split && parts(y.metric) == key;
             let is_wanted = match key {
                 "jain" => is_sweep && runs().any(|run| tcp_flows(run) > 1),
@@ -91,7 +91,11 @@ impl<'a> Comparison<'a> {
         if let (Some(x), Some(y)) = (find("mean_rtt"), find("goodput"))
             && (choice.x.is_none() && is_sweep && !choice.uses(LINK))
         {
-            plots.extend(self.plots(&y, Some(&Across::Figure(x)), true));
+            plots.extend(self.plots(
+                &y,
+                Some(&Across::Figure(x)),
+                self.flows.values.len() <= MOST_PARTS,
+            ));
         }
         plots
     }
@@ -141,6 +145,7 @@ impl<'a> Comparison<'a> {
         let grid = self.grid(y, is_split || self.points.dimensions.is_empty());
         let by = Vec::from_iter(self.choice.by.iter().filter_map(|key| grid.find(key)));
         let mut plots = match x {
+            _ if grid.cells.is_empty() => Vec::new(),
             Some(Across::Figure(x)) => vec![self.scatter(&grid, x, y, &by)],
             Some(Across::Dimension(key)) => self.along(&grid, grid.find(key), y, &by),
             None => self.along(&grid, None, y, &by),
@@ -159,14 +164,31 @@ impl<'a> Comparison<'a> {
             by => by.to_vec(),
         };
         let panels = grid.arrange(&grid.beyond(&[&[x], &lines[..]].concat()), &lines);
-        let (dimension, label) = (&grid.dimensions[x], self.label(y));
+        // A point of the sweep keeps its place even if it lacks the figure, and a flow does not.
+        let mut shown = Vec::from_iter(0..grid.dimensions[x].values.len());
+        if x == self.points.dimensions.len() {
+            shown = distinct(grid.cells.iter().map(|cell| cell.place[x]));
+            shown.sort();
+        }
+        let dimension = grid.dimensions[x].with_only(&shown);
+        // Two narrow charts stand side by side.
+        let width = if shown.len() <= 5 { 450 } else { 920 };
+        let label = self.label(&self.narrowed(grid, y));
         let plot = |panel_label: &str, lines: &[Line<'_>]| {
-            let title = joined(&[&with_unit(&self.words(y), ""), panel_label], ": ");
+            let title = joined(
+                &[
+                    &with_unit(&self.words(&self.narrowed(grid, y)), ""),
+                    panel_label,
+                ],
+                ": ",
+            );
             let (mut chart, places) = dimension.chart(&title, &label, self.log_x);
             let (mut least, mut most) = (f64::INFINITY, 0.0_f64);
             let has_bars = lines.len() * places.len() <= MOST_BARS;
             for line in lines {
-                let mut points = self.points(line, y, |cell| Some(places[cell.place[x]]));
+                let mut points = self.points(line, y, |cell| {
+                    Some(places[shown.binary_search(&cell.place[x]).ok()?])
+                });
                 points.sort_by(|a, b| a.0.total_cmp(&b.0));
                 for (_, estimate) in &points {
                     (least, most) = (least.min(estimate.mean), most.max(estimate.mean));
@@ -177,16 +199,31 @@ impl<'a> Comparison<'a> {
                     (false, true) => Series::bars(&line.label, means),
                     (false, false) => Series::scatter(&line.label, means),
                 };
-                chart = chart.series(series.color(line.color).with_intervals(intervals(&points)));
+                chart = chart.series(
+                    series
+                        .color(line.color)
+                        .with_intervals(intervals(&points, ceiling(y))),
+                );
             }
             if dimension.is_geometric() && least > 0.0 && most / least >= LOGARITHMIC_RATIO {
                 chart = chart.log_y();
             }
             let name = joined(&[&y.key, &dimension.key], "-vs-");
-            Plot::new(joined(&[&name, panel_label], "-"), chart.size(920, 300))
+            Plot::new(joined(&[&name, panel_label], "-"), chart.size(width, 300))
         };
         let plots = panels.iter().map(|panel| plot(&panel.label, &panel.lines));
         plots.collect()
+    }
+
+    /// Where only one of several flows has the figure, it is that flow's.
+    fn narrowed(&self, grid: &Grid<'_>, y: &Measure) -> Measure {
+        let (all, first) = self.parts(y);
+        let place = |cell: &Cell<'_>| cell.place.get(self.points.dimensions.len()).copied();
+        let which = match distinct(grid.cells.iter().map(place))[..] {
+            [Some(only)] if all.values.len() > 1 => Some(only + first),
+            _ => y.which,
+        };
+        Measure { which, ..y.clone() }
     }
 
     /// Prefers a quantity to a list of names, a swept key to the flows, and then the most values.
@@ -205,7 +242,7 @@ impl<'a> Comparison<'a> {
         let mut others = grid.beyond(&[]);
         let alone = grid.count(&[x]);
         others.retain(|&other| [alone, grid.count(&[other])] != [grid.count(&[x, other]); 2]);
-        grid.legible(others, self.points.dimensions.len())
+        grid.legible(others, Some(self.points.dimensions.len()))
     }
 
     /// One figure against another. Few dots each get a name, and many go by what is not a number.
@@ -215,15 +252,18 @@ impl<'a> Comparison<'a> {
         } else {
             by.to_vec()
         };
-        if by.is_empty() && grid.cells.len() > MOST_LINES {
-            lines.retain(|&index| !grid.dimensions[index].is_numeric());
+        if by.is_empty() {
+            let is_name = |index: &usize| !grid.dimensions[*index].is_numeric();
+            lines.retain(|index| grid.cells.len() <= MOST_LINES || is_name(index));
+            lines = grid.legible(lines, None);
         }
         let title = format!("{} against {}", self.words(y), self.words(x));
         let mut chart = Chart::new(with_unit(&title, ""), self.label(x), self.label(y));
         for line in grid.arrange(&[], &lines).iter().flat_map(|all| &all.lines) {
             let points = self.points(line, y, |cell| Some(self.estimate(x, y, cell)?.mean));
             let means = points.iter().map(|(x, estimate)| (*x, estimate.mean));
-            let series = Series::scatter(&line.label, means).with_intervals(intervals(&points));
+            let series =
+                Series::scatter(&line.label, means).with_intervals(intervals(&points, ceiling(y)));
             chart = chart.series(series);
         }
         Plot::new(format!("{}-vs-{}", y.key, x.key), chart)
@@ -281,9 +321,26 @@ fn unit(measure: &Measure) -> (&'static str, f64) {
     }
 }
 
-/// Nothing measured here can be negative, however wide its interval.
-pub(super) fn intervals(points: &[(f64, Estimate)]) -> impl Iterator<Item = (f64, f64, f64)> {
-    let bar =
-        |&(x, Estimate { mean, ci95 }): &(f64, _)| Some((x, (mean - ci95?).max(0.0), mean + ci95?));
-    points.iter().filter_map(bar)
+/// The most that a figure can be, in the unit of its axis.
+fn ceiling(measure: &Measure) -> f64 {
+    match measure.metric.unit {
+        Unit::Share => unit(measure).1,
+        _ => f64::INFINITY,
+    }
+}
+
+/// Nothing measured here can be negative or pass its `ceiling`, however wide its interval.
+pub(super) fn intervals(
+    points: &[(f64, Estimate)],
+    ceiling: f64,
+) -> impl Iterator<Item = (f64, f64, f64)> {
+    points
+        .iter()
+        .filter_map(move |&(x, Estimate { mean, ci95 })| {
+            Some((
+                x,
+                (mean - ci95?).max(0.0),
+                (mean + ci95?).min(ceiling.max(mean)),
+            ))
+        })
 }

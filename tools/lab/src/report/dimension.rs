@@ -87,6 +87,19 @@ impl Dimension {
         }
     }
 
+    /// The same with only the values at these indices.
+    pub fn with_only(&self, kept: &[usize]) -> Dimension {
+        let numbers = |all: &Vec<f64>| kept.iter().map(|&index| all[index]).collect();
+        Dimension {
+            values: kept
+                .iter()
+                .map(|&index| self.values[index].clone())
+                .collect(),
+            numbers: self.numbers.as_ref().map(numbers),
+            ..self.clone()
+        }
+    }
+
     pub fn is_numeric(&self) -> bool {
         self.numbers.is_some()
     }

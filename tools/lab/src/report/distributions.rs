@@ -69,7 +69,7 @@ fn part(cell: &Cell<'_>) -> usize {
 fn charts(grid: &Grid<'_>, by: &[String], draw: impl Fn(&str, &[Line<'_>]) -> Plot) -> Vec<Plot> {
     let mut lines = Vec::from_iter(by.iter().filter_map(|key| grid.find(key)));
     if lines.is_empty() {
-        lines = grid.legible(grid.beyond(&[]), grid.dimensions.len() - 1);
+        lines = grid.legible(grid.beyond(&[]), Some(grid.dimensions.len() - 1));
     }
     let panels = grid.arrange(&grid.beyond(&lines), &lines);
     let is_crowded = panels.len() > MOST_PANELS || grid.count(&lines) > 2 * MOST_LINES;
@@ -100,19 +100,30 @@ fn cdf_plots(
             format!("Cumulative share of {items} (%)"),
         );
         let mut chart = Chart::new(title, x, y).size(920, 300).y_range(0.0, 103.0);
-        let (mut least, mut most) = (f64::INFINITY, 0.0_f64);
-        for line in lines {
-            let points = curve(&line.cells);
-            let median = points
-                .iter()
-                .find(|(ms, percent)| *percent >= 50.0 && *ms > 0.0);
-            least = median.map_or(least, |point| point.0.min(least));
-            most = points.last().map_or(most, |point| point.0.max(most));
+        let curves = Vec::from_iter(lines.iter().map(|line| curve(&line.cells)));
+        let start = logarithmic_start(&curves);
+        for (line, points) in lines.iter().zip(curves) {
+            let points = points
+                .into_iter()
+                .map(|(ms, share)| (ms.max(start.unwrap_or(0.0)), share));
             chart = chart.series(Series::steps(&line.label, points).color(line.color));
         }
-        let chart = chart.logarithmic(most / least >= LOGARITHMIC_RATIO, false);
+        let chart = chart.logarithmic(start.is_some(), false);
         Plot::new(joined(&[name, "cdf", label], "-"), chart.with_x_margin())
     })
+}
+
+/// If the curves want a logarithmic axis, their least time above zero. A time of zero, which that
+/// axis lacks, is counted there.
+fn logarithmic_start(curves: &[Vec<(f64, f64)>]) -> Option<f64> {
+    let points = curves.iter().flatten().filter(|(ms, _)| *ms > 0.0);
+    let least_from = |share| {
+        let points = points.clone().filter(|point| point.1 >= share);
+        points.map(|point| point.0).reduce(f64::min)
+    };
+    let most = points.clone().map(|point| point.0).reduce(f64::max)?;
+    least_from(0.0)
+        .filter(|_| least_from(50.0).is_some_and(|median| most / median >= LOGARITHMIC_RATIO))
 }
 
 /// At each time, the mean of the distributions' shares, in per cent. It starts from zero.
@@ -178,7 +189,7 @@ fn slowdown_plots(
             let series = Series::line(&line.label, means)
                 .with_dots()
                 .color(line.color);
-            chart = chart.series(series.with_intervals(intervals(&points)));
+            chart = chart.series(series.with_intervals(intervals(&points, f64::INFINITY)));
         }
         let chart = chart
             .logarithmic(true, most >= LOGARITHMIC_RATIO)

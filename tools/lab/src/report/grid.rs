@@ -102,9 +102,9 @@ impl<'a> Grid<'a> {
 
     /// As many of these dimensions as make a legend that can be read, names before numbers. The
     /// `part`, which is the flow or the link, gets lines only where nothing else does.
-    pub fn legible(&self, mut dimensions: Vec<usize>, part: usize) -> Vec<usize> {
+    pub fn legible(&self, mut dimensions: Vec<usize>, part: Option<usize>) -> Vec<usize> {
         if dimensions.len() > 1 {
-            dimensions.retain(|&index| index != part);
+            dimensions.retain(|&index| Some(index) != part);
         }
         dimensions.sort_by_key(|&index| self.dimensions[index].is_numeric());
         while dimensions.len() > 1 && self.count(&dimensions) > MOST_LINES {

@@ -54,6 +54,8 @@ const RUN_COLUMNS: &[Column<RunResult>] = &[
 
 /// A page and its plots.
 pub struct Report {
+    /// What was asked for and could not be drawn, in one sentence each.
+    pub omissions: Vec<String>,
     page: Page,
     /// Each plot, with the path of its file in a folder of figures, without the ending.
     charts: Vec<(String, Chart)>,
@@ -85,6 +87,7 @@ impl Report {
             add_experiment(&mut page, &mut sheet, runs)?;
         }
         Ok(Report {
+            omissions: std::mem::take(&mut sheet.omissions),
             page,
             charts: sheet.finish()?,
             paper: view.paper,
@@ -111,7 +114,9 @@ fn add_experiment(page: &mut Page, sheet: &mut Sheet, runs: &[RunResult]) -> Res
         [only] => run::add_totals(page, only),
         _ => sweep::add_summary(page, runs),
     }
-    sheet.add_chosen(page, comparison.chosen());
+    for y in &choice.y {
+        sheet.add_chosen(page, &y.key, comparison.chosen(y));
+    }
     sheet.add(page, comparison.usual(), is_sweep);
     if let [only] = runs {
         add_plots(page, sheet, only, true);

@@ -7,7 +7,7 @@ use super::names::{bundle_names, link_names};
 use crate::plot::{Chart, Series};
 use crate::results::{FlowKind, FlowResult, FlowSample, LinkResult, LinkSample, RunResult};
 
-/// Beyond this many flows, charts over time show the mean of each `[[flow]]` table.
+/// Beyond this many flows, charts over time have one line for each `[[flow]]` table.
 const MOST_LINES: usize = 8;
 
 /// Some flows that share a line.
@@ -27,20 +27,24 @@ pub(super) fn bundles(run: &RunResult) -> Vec<Bundle<'_>> {
 pub(super) fn plots(run: &RunResult) -> Vec<Plot> {
     use FlowKind::{Ping, Tcp, Udp};
     let bundles = bundles(run);
-    let of_flows = |title, label, kinds: &[FlowKind], value| {
+    let of_flows = |title, label, kinds: &[FlowKind], is_sum, value| {
         let lines = bundles.iter().enumerate();
         let lines = lines.filter(|(_, bundle)| kinds.contains(&bundle.flows[0].kind));
-        let mut lines = lines.map(|(place, bundle)| line(bundle, value).color(place));
+        let mut lines = lines.map(|(place, bundle)| line(run, bundle, is_sum, value).color(place));
         let first = empty_chart(run, title, label).series(lines.next()?);
         Some(lines.fold(first, Chart::series))
     };
     let mut plots = Vec::new();
-    let window = of_flows("Congestion window", "Window (segments)", &[Tcp], |at| {
-        at.cwnd
-    });
+    let window = of_flows(
+        "Congestion window",
+        "Window (segments)",
+        &[Tcp],
+        false,
+        |at| at.cwnd,
+    );
     plots.extend(window.map(|chart| Plot::new("window", chart)));
     let megabits = |at: &FlowSample| at.goodput_bps / 1e6;
-    if let Some(mut chart) = of_flows("Goodput", "Goodput (Mbit/s)", &[Tcp, Udp], megabits) {
+    if let Some(mut chart) = of_flows("Goodput", "Goodput (Mbit/s)", &[Tcp, Udp], true, megabits) {
         if let [link] = run.all_links() {
             chart = chart.series(capacity("capacity", link).grey());
         }
@@ -49,7 +53,7 @@ pub(super) fn plots(run: &RunResult) -> Vec<Plot> {
     }
     // A flow that has measured no round trip in an interval has no point in it.
     let rtt = |at: &FlowSample| if at.rtt_ms > 0.0 { at.rtt_ms } else { f64::NAN };
-    let rtts = of_flows("Round-trip time", "RTT (ms)", &[Tcp, Ping], rtt);
+    let rtts = of_flows("Round-trip time", "RTT (ms)", &[Tcp, Ping], false, rtt);
     plots.extend(rtts.map(|chart| Plot::new("rtt", chart)));
 
     plots.extend(of_links(run));
@@ -120,19 +124,33 @@ pub(super) fn empty_chart(run: &RunResult, title: &str, label: &str) -> Chart {
     chart.x_range(0.0, run.duration_s)
 }
 
-fn line(Bundle { name, flows }: &Bundle<'_>, value: fn(&FlowSample) -> f64) -> Series {
+/// The sum of the flows' values, or their mean.
+fn line(
+    run: &RunResult,
+    Bundle { name, flows }: &Bundle<'_>,
+    is_sum: bool,
+    value: fn(&FlowSample) -> f64,
+) -> Series {
     // Times are never negative, so their bits sort as they do.
     let mut sums: BTreeMap<u64, (f64, f64)> = BTreeMap::new();
-    for sample in flows.iter().flat_map(|flow| &flow.series) {
-        let (sum, count) = sums.entry(sample.t.to_bits()).or_default();
-        if !value(sample).is_nan() {
-            (*sum, *count) = (*sum + value(sample), *count + 1.0);
+    let interval = run.link.series.first().map_or(0.0, |first| first.t);
+    for flow in *flows {
+        for sample in &flow.series {
+            let (sum, count) = sums.entry(sample.t.to_bits()).or_default();
+            // A flow's first rate covers only the part of the interval in which it ran.
+            let ran = ((sample.t - flow.start_s) / interval).min(1.0);
+            let weight = if is_sum && flows.len() > 1 { ran } else { 1.0 };
+            if !value(sample).is_nan() {
+                (*sum, *count) = (*sum + weight * value(sample), *count + 1.0);
+            }
         }
     }
-    let means = (sums.into_iter()).map(|(t, (sum, count))| (f64::from_bits(t), sum / count));
+    let points = (sums.into_iter())
+        .map(|(t, (sum, count))| (f64::from_bits(t), if is_sum { sum } else { sum / count }));
     match flows {
-        [_] => Series::line(name, means),
-        _ => Series::line(format!("{name}, mean"), means),
+        [_] => Series::line(name, points),
+        _ if is_sum => Series::line(format!("{name}, total"), points),
+        _ => Series::line(format!("{name}, mean"), points),
     }
 }
 

@@ -22,13 +22,25 @@ pub(super) fn add_totals(page: &mut Page, run: &RunResult) {
     if run.all_links().len() > 1 {
         page.table(&link_table(run));
     }
-    if !run.flows.is_empty() {
-        page.table(&flow_table(run));
+    let (streams, datagrams): (Vec<_>, Vec<_>) = run
+        .flows
+        .iter()
+        .partition(|flow| flow.kind == FlowKind::Tcp);
+    for (flows, mut columns) in [
+        (&streams, stream_columns(&streams)),
+        (&datagrams, datagram_columns()),
+    ] {
+        if run.all_links().len() > 1 {
+            columns.insert(3, ("Path", |flow| flow.path.join(",")));
+        }
+        if !flows.is_empty() {
+            page.table(&Table::of(flows, &columns));
+        }
     }
     page.paragraph(
         "Waits are in a link's queue, over packets. A flow's goodput, mean window, mean RTT \
          and p99 RTT are over the time that it ran, so a long stall weighs more than its few \
-         packets. A ping's are over the probes that came back.",
+         packets. Delays of UDP and pings are over the datagrams that arrived.",
     );
     if !run.transfer_groups.is_empty() {
         page.table(&transfer_table(run)).paragraph(
@@ -122,9 +134,8 @@ fn percent(share: Option<f64>) -> String {
     optional(share.map(|share| 100.0 * share))
 }
 
-fn flow_table(run: &RunResult) -> Table {
-    let flows = &run.flows;
-    let mut columns: Vec<Column<FlowResult>> = vec![
+fn stream_columns<'a>(flows: &[&FlowResult]) -> Vec<Column<&'a FlowResult>> {
+    let mut columns: Vec<Column<&FlowResult>> = vec![
         ("Flow", |flow| flow.name.clone()),
         ("Algorithm", |flow| {
             let later = flow.swaps.iter().map(|swap| format!(" → {}", swap.cc));
@@ -138,21 +149,26 @@ fn flow_table(run: &RunResult) -> Table {
         ("Retransmits", |flow| flow.retransmits.to_string()),
         ("Timeouts", |flow| flow.timeouts.to_string()),
     ];
-    if run.all_links().len() > 1 {
-        columns.insert(3, ("Path", |flow| flow.path.join(" → ")));
-    }
-    if flows.iter().any(|flow| flow.loss.is_some()) {
-        columns.push(("Lost (%)", |flow| percent(flow.loss)));
-    }
-    if flows.iter().any(|flow| flow.mean_delay_ms.is_some()) {
-        columns.push(("Mean one-way delay (ms)", |flow| {
-            optional(flow.mean_delay_ms)
-        }));
-    }
     if flows.iter().any(|flow| flow.completion_s.is_some()) {
         columns.push(("Took (s)", |flow| optional(flow.completion_s)));
     }
-    Table::of(flows, &columns)
+    columns
+}
+
+fn datagram_columns<'a>() -> Vec<Column<&'a FlowResult>> {
+    vec![
+        ("Flow", |flow| flow.name.clone()),
+        ("Kind", |flow| flow.kind.to_string()),
+        ("Stack", |flow| flow.stack.to_string()),
+        ("Goodput (Mbit/s)", |flow| {
+            optional((flow.kind == FlowKind::Udp).then_some(flow.goodput_bps / 1e6))
+        }),
+        ("Lost (%)", |flow| percent(flow.loss)),
+        ("Mean RTT (ms)", |flow| optional(flow.mean_rtt_ms)),
+        ("p99 RTT (ms)", |flow| optional(flow.p99_rtt_ms)),
+        ("Mean one way (ms)", |flow| optional(flow.mean_delay_ms)),
+        ("p99 one way (ms)", |flow| optional(flow.p99_delay_ms)),
+    ]
 }
 
 pub(super) fn add_scenario(page: &mut Page, run: &RunResult) {

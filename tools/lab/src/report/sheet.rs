@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::view::{View, ViewError};
 use super::words::{distinct, slug};
-use crate::html::Page;
+use crate::html::{Page, Tone};
 use crate::plot::Chart;
 use crate::results::store::RUNS;
 use crate::scenario::suggestion;
@@ -39,6 +39,7 @@ pub(super) struct Sheet<'a> {
     pub experiment: String,
     /// The number of the current run, if it is one of several that are shown.
     pub run: Option<usize>,
+    pub omissions: Vec<String>,
     charts: Vec<(String, Chart)>,
     taken: HashSet<String>,
     /// The names that `--only` could have picked.
@@ -52,14 +53,18 @@ impl<'a> Sheet<'a> {
             places,
             experiment: String::new(),
             run: None,
+            omissions: Vec::new(),
             charts: Vec::new(),
             taken: HashSet::new(),
             offered: Vec::new(),
         }
     }
 
-    /// Adds the plots of `--y`.
-    pub fn add_chosen(&mut self, page: &mut Page, plots: Vec<Plot>) {
+    /// Adds the plots of a figure of `--y`.
+    pub fn add_chosen(&mut self, page: &mut Page, figure: &str, plots: Vec<Plot>) {
+        if plots.is_empty() {
+            self.omit(page, format!("These results have no `{figure}` to plot."));
+        }
         self.draw(page, plots, true);
     }
 
@@ -103,10 +108,16 @@ impl<'a> Sheet<'a> {
             self.charts.push((path, chart));
         }
         if left_out > 0 {
-            page.paragraph(format!(
-                "{left_out} more plots are left out. To get fewer, use --y or --by."
-            ));
+            self.omit(
+                page,
+                format!("{left_out} more plots are left out. To get fewer, use --y or --by."),
+            );
         }
+    }
+
+    fn omit(&mut self, page: &mut Page, sentence: String) {
+        page.notice(Tone::Warning, &sentence);
+        self.omissions.push(sentence);
     }
 
     /// Names that differ only in what a file's name cannot hold get a number.

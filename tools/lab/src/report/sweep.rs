@@ -10,6 +10,8 @@ use crate::text::Table;
 
 /// Each of the first so many links and `[[flow]]` tables gets columns.
 const MOST_PARTS: usize = 6;
+/// More figures than this would not fit across the page, and go into another table.
+const MOST_COLUMNS: usize = 7;
 
 pub(super) fn add_summary(page: &mut Page, runs: &[RunResult]) {
     let points = Vec::from_iter(summarize(runs).into_iter().map(PointSummary::for_display));
@@ -17,7 +19,11 @@ pub(super) fn add_summary(page: &mut Page, runs: &[RunResult]) {
     if points.iter().any(|point| point.utilization.ci95.is_some()) {
         page.paragraph("Means over the repeats, with 95% confidence intervals.");
     }
-    page.table(&table(&points, &table_names(runs)));
+    let figures = figures(&points, &table_names(runs));
+    let tables = figures.len().div_ceil(MOST_COLUMNS).max(1);
+    for figures in figures.chunks(figures.len().div_ceil(tables).max(1)) {
+        page.table(&table(&points, figures));
+    }
     page.paragraph(
         "The goodput of several flows is their total, from the first one's start to the last one's \
          end. Their RTT and completion time are means over flows. Waits in the queue are over packets.",
@@ -83,8 +89,7 @@ fn is_ping(group: &GroupSummary) -> bool {
     group.kind == FlowKind::Ping
 }
 
-fn table(points: &[PointSummary], groups: &[String]) -> Table {
-    let figures = figures(points, groups);
+fn table(points: &[PointSummary], figures: &[Figure]) -> Table {
     let keys = points[0].point.iter().map(|setting| setting.key.clone());
     let headings = figures.iter().map(|(heading, ..)| heading.clone());
     let mut table = Table::new(keys.chain(["Repeats".into()]).chain(headings));

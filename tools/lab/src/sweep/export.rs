@@ -33,6 +33,8 @@ pub struct Document {
     pub verdicts: Vec<Verdict>,
     /// The figures that were drawn in the results folder.
     pub figures: Written,
+    /// The plots that were asked for and could not be drawn, in one sentence each.
+    pub omissions: Vec<String>,
     /// How many runs in the folder lack the file of their transfers, so that it has no table of all.
     pub runs_without_transfers: usize,
     numeric: NumericColumns,
@@ -48,6 +50,7 @@ impl Document {
             points: summarize(&runs),
             verdicts: experiment.judge(&runs),
             figures: Written::default(),
+            omissions: Vec::new(),
             runs_without_transfers: 0,
             numeric: NumericColumns::of(experiment),
             is_sweep: experiment.is_sweep(),
@@ -126,6 +129,7 @@ pub fn write(dir: &Path, options: &Options, document: &mut Document) -> Result<(
     if options.shard == Shard::default() {
         document.figures = report.write_figures(&dir.join(FIGURES))?;
     }
+    document.omissions = report.omissions;
     Ok(())
 }
 

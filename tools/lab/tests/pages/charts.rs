@@ -1,7 +1,7 @@
 //! Any data and any name must give a small, well-formed picture.
 
 use wmax_lab::html::{Page, Tone};
-use wmax_lab::plot::{Chart, Series};
+use wmax_lab::plot::{Chart, Paper, Series};
 use wmax_lab::text::Table;
 
 const MARKUP: &str = "<script>\"'&\u{0}";
@@ -65,6 +65,33 @@ fn a_missing_value_leaves_a_gap() {
 }
 
 #[test]
+fn a_cropped_line_keeps_its_slope_and_does_not_run_along_the_edge() {
+    let peak = Series::line("", [(0.0, 0.0), (2.0, 4.0), (4.0, 0.0)]);
+    let svg = (chart().series(peak).crop([None; 2], [None, Some(2.0)])).to_svg();
+    let [up, down] = &lines(&svg)[..] else {
+        panic!("the peak is cut off, which leaves two lines: {svg}");
+    };
+    let quarter = (down[1].0 - up[0].0) / 4;
+    assert_eq!([up[1].0 - up[0].0, down[1].0 - down[0].0], [quarter; 2]);
+}
+
+#[test]
+fn lines_on_paper_differ_in_more_than_colour() {
+    let line = |height| Series::line("", [(0.0, height), (1.0, height)]).with_dots();
+    let all = [1.0, 2.0, 3.0, 4.0].map(line).into_iter();
+    let svg = all
+        .fold(chart(), Chart::series)
+        .to_figure(Paper::default(), "id");
+    let patterns = svg.split("stroke-dasharray=\"").skip(1);
+    let patterns = patterns.map(|rest| rest.split('"').next());
+    assert_eq!(std::collections::HashSet::<_>::from_iter(patterns).len(), 3);
+    assert_eq!(
+        ["<circle", "<polygon"].map(|tag| svg.matches(tag).count()),
+        [2, 6]
+    );
+}
+
+#[test]
 fn a_long_series_is_thinned_and_keeps_its_one_spike() {
     let value = |at: u32| if at == 123_457 { 1000 } else { at % 7 };
     let points = (0..300_000).map(|at| (f64::from(at), f64::from(value(at))));
@@ -86,9 +113,12 @@ fn any_numbers_can_be_drawn() {
         let line = Series::line("x", [(a, b), (b, a)]).with_intervals([(a, a, b)]);
         let plain = chart().series(line.dashed()).marker(a, "here");
         let fixed = plain.clone().x_range(a, b).y_range(b, a);
-        for chart in [plain.clone(), plain.log_x().log_y(), fixed] {
-            let svg = chart.to_svg();
-            assert!(svg.trim_end().ends_with("</svg>") && !svg.contains("NaN"));
+        let bars = Series::bars("y", [(a, b), (0.0, 1.0)]).with_intervals([(0.0, a, b)]);
+        let cropped = (plain.clone().series(bars)).crop([Some(a), None], [None, Some(b)]);
+        for chart in [plain.clone(), plain.log_x().log_y(), fixed, cropped] {
+            for svg in [chart.to_svg(), chart.to_figure(Paper::default(), "id")] {
+                assert!(svg.trim_end().ends_with("</svg>") && !svg.contains("NaN"));
+            }
         }
     }
     assert!(labels(&chart().to_svg()).contains(&"no data"));
