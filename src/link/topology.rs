@@ -239,6 +239,7 @@ impl Router {
         }
     }
 
+    #[inline(never)]
     fn next_deadline(&self, links: &[Link]) -> Option<Instant> {
         let on_the_way = match self.is_stale {
             true => links.iter().filter_map(Link::next_deadline).min(),

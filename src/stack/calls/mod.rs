@@ -1,5 +1,6 @@
-//! The calls of a [`Stack`](super::Stack) beyond plain TCP, by subject.
+//! The calls of a [`Stack`](super::Stack) beyond driving it and opening connections, by subject.
 
 mod addresses;
+mod connections;
 mod datagrams;
 mod requests;
