@@ -8,7 +8,8 @@
 use std::time::Duration;
 
 use super::{
-    Ack, Algorithm, Cause, Congestion, Controller, Handover, Phase, RateSample, Rig, Value,
+    Ack, Algorithm, Cause, Congestion, Controller, Handover, LossSample, Phase, RateSample, Rig,
+    Transmission, Value,
 };
 use crate::Instant;
 
@@ -106,6 +107,7 @@ fn fills_an_empty_path(algorithm: &Algorithm) -> Outcome {
 
 fn yields_to_congestion(algorithm: &Algorithm) -> Outcome {
     let mut rig = on_bottleneck(algorithm, PIPE);
+    rig.delay_feedback();
     drive(&mut rig, 300);
     let (_, lossy) = drive(&mut rig, 300);
     ensure!(
@@ -215,6 +217,12 @@ fn fuzz(algorithm: &Algorithm, seed: u64) -> Result<Vec<f64>, String> {
         let measures = count >= unmeasured_acks;
         randomise(&mut ack, &mut random, controller.cwnd(), measures);
         controller.on_ack(&ack);
+        controller.on_send(&Transmission {
+            now: ack.now,
+            segments: ack.acked + ack.lost,
+            in_flight: ack.prior_in_flight,
+            retransmitted: ack.lost > 0.0,
+        });
         ensure!(!controller.has_misbehaved(), "{UNUSABLE}")?;
         let mut not_a_number = None;
         controller.report(&mut |name, value| {
@@ -274,7 +282,15 @@ fn randomise(ack: &mut Ack, random: &mut fastrand::Rng, cwnd: f64, measures: boo
         delivered: ack.prior_in_flight.min(ack.delivered),
         interval: rtt,
         app_limited: !ack.window_limited,
+        in_flight: ack.prior_in_flight,
+        lost: ack.lost,
     });
+    ack.loss = (ack.lost > 0.0).then_some(LossSample {
+        in_flight: ack.prior_in_flight,
+        lost: ack.lost,
+        app_limited: !ack.window_limited,
+    });
+    ack.one_way_delay = ack.rtt.map(|rtt| rtt / 2);
     match ack.rtt {
         Some(rtt) if ack.srtt.is_zero() => (ack.srtt, ack.min_rtt) = (rtt, rtt),
         Some(rtt) => (ack.srtt, ack.min_rtt) = ((7 * ack.srtt + rtt) / 8, ack.min_rtt.min(rtt)),

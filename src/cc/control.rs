@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Ack, Congestion, Event, Handover};
+use super::{Ack, Congestion, Event, Handover, Transmission};
 use crate::Instant;
 
 /// A congestion-control algorithm, as run by one connection.
@@ -25,7 +25,8 @@ pub trait CongestionControl: Send {
     /// The window comes down to it during recovery, or slow-starts up to it after a timeout.
     fn reduce(&mut self, cwnd: f64, congestion: &Congestion) -> f64;
 
-    /// Takes charge of a connection, which may be new or in mid-transfer.
+    /// Takes charge of a connection, which may be new or in mid-transfer. It is called straight
+    /// after the constructor, and `path` says which connection it is.
     fn start(&mut self, window: &mut Window, path: &Handover) {}
 
     /// Sees every ACK, in every phase, before any growth. Keep estimates here.
@@ -33,6 +34,18 @@ pub trait CongestionControl: Send {
 
     /// Hears of a timeout, the end of recovery, or the end of an idle spell.
     fn on_event(&mut self, window: &mut Window, now: Instant, event: Event) {}
+
+    /// Sees each burst as it leaves, retransmissions too.
+    fn on_send(&mut self, window: &mut Window, sent: &Transmission) {}
+
+    /// When to call [`on_timer`](Self::on_timer), whether or not an ACK comes. It is asked again
+    /// after each call that may have changed the window.
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    /// The deadline has come. Move it or clear it: one that stays comes again after 10 µs.
+    fn on_timer(&mut self, window: &mut Window, now: Instant) {}
 
     /// The last congestion event was spurious; `before` is the window that it cut.
     fn undo(&mut self, window: &mut Window, before: Window) {

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use super::validation::Validation;
 use super::{
-    Ack, Algorithm, Cause, Congestion, CongestionControl, Event, Handover, Needs, Phase, Report,
-    SlowStart, Window,
+    Ack, Algorithm, Cause, Congestion, CongestionControl, Event, Handover, Identity, Needs, Phase,
+    Report, SlowStart, Transmission, Window,
 };
 use crate::Instant;
 
 /// A slower pace, in segments per second, would look like a dead connection.
 const MIN_PACING_RATE: f64 = 1.0;
+/// An algorithm that left its deadline in the past would otherwise stop the clock.
+const MIN_TIMER_PERIOD: Duration = Duration::from_micros(10);
 /// A successor's window is at most this many times the largest flight: slow start's own margin.
 const MAX_INHERITED_FLIGHTS: f64 = 2.0;
 
@@ -31,6 +33,10 @@ pub struct Controller {
     validation: Validation,
     /// The connection's initial window.
     initial: f64,
+    /// The algorithm's deadline as of its last call, and the earliest that it may be.
+    deadline: Option<Instant>,
+    timer_rests_until: Instant,
+    connection: Option<Identity>,
     seed: u64,
     algorithm: Algorithm,
     control: Box<dyn CongestionControl>,
@@ -70,6 +76,9 @@ impl Controller {
             peak_flight: 0.0,
             validation: Validation::new(algorithm.settings(), path.now),
             initial: Window::INITIAL,
+            deadline: None,
+            timer_rests_until: path.now,
+            connection: path.connection,
             seed,
             algorithm: algorithm.clone(),
             control: algorithm.new_control(),
@@ -127,6 +136,7 @@ impl Controller {
     /// Takes every ACK that delivers or loses something, after any event that it caused.
     #[inline]
     pub fn on_ack(&mut self, ack: &Ack) {
+        self.on_timer(ack.now);
         self.peak_flight = self.peak_flight.max(ack.prior_in_flight);
         self.validation.on_ack(&mut self.window, ack, self.initial);
         self.update_window(|control, window| control.observe(window, ack));
@@ -139,6 +149,29 @@ impl Controller {
         } else {
             self.avoid_congestion(ack);
         }
+    }
+
+    /// Takes every burst that is sent.
+    #[inline]
+    pub fn on_send(&mut self, sent: &Transmission) {
+        self.update_window(|control, window| control.on_send(window, sent));
+    }
+
+    /// When the algorithm's timer is due, if it has set one.
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Runs the algorithm's timer if it is due, and returns whether it was. An ACK does so too.
+    #[inline]
+    pub fn on_timer(&mut self, now: Instant) -> bool {
+        let is_due = self.deadline.is_some_and(|deadline| deadline <= now);
+        if is_due {
+            self.timer_rests_until = now + MIN_TIMER_PERIOD;
+            self.update_window(|control, window| control.on_timer(window, now));
+        }
+        is_due
     }
 
     /// Returns the part of the ACK that is left over for congestion avoidance.
@@ -277,6 +310,10 @@ impl Controller {
                 window.ssthresh = window.cwnd.max(Window::MIN_SSTHRESH);
             }
         }
+        let path = &Handover {
+            connection: path.connection.or(self.connection),
+            ..*path
+        };
         *self = Controller {
             before_cut: self.before_cut,
             peak_flight,
@@ -307,6 +344,7 @@ impl Controller {
     fn update_window(&mut self, change: impl FnOnce(&mut dyn CongestionControl, &mut Window)) {
         let previous = self.window.cwnd;
         change(&mut *self.control, &mut self.window);
+        self.deadline = (self.control.deadline()).map(|time| time.max(self.timer_rests_until));
         let Window { cwnd, ssthresh } = self.window;
         if !((Window::MIN..=Window::MAX).contains(&cwnd) && ssthresh >= Window::MIN_SSTHRESH) {
             self.repair(previous);

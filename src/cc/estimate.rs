@@ -1,6 +1,9 @@
-//! RTT estimates that several algorithms share.
+//! Estimates of the RTT and of rounds that several algorithms share.
 
 use std::time::Duration;
+
+use super::Ack;
+use crate::Instant;
 
 /// The RTT samples of one round.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,5 +50,63 @@ pub(super) fn backlog(cwnd: f64, base: f64, rtt: f64) -> f64 {
         cwnd * (1.0 - base / rtt)
     } else {
         0.0
+    }
+}
+
+/// The lowest RTT of a recent span of time, which is kept in `PARTS` parts that expire one by one.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RecentMinRtt<const PARTS: usize> {
+    /// Newest first. A part with no sample holds `Duration::MAX`.
+    parts: [Duration; PARTS],
+    newest_began: Instant,
+}
+
+impl<const PARTS: usize> Default for RecentMinRtt<PARTS> {
+    fn default() -> Self {
+        RecentMinRtt {
+            parts: [Duration::MAX; PARTS],
+            newest_began: Instant::ZERO,
+        }
+    }
+}
+
+impl<const PARTS: usize> RecentMinRtt<PARTS> {
+    /// Adds a sample, and returns the lowest of the last `span`.
+    pub(super) fn add(&mut self, now: Instant, rtt: Duration, span: Duration) -> Duration {
+        let part = (span / PARTS as u32).max(Duration::from_nanos(1));
+        let ended = (now - self.newest_began)
+            .div_duration_f64(part)
+            .min(PARTS as f64) as usize;
+        if ended > 0 {
+            self.parts.rotate_right(ended);
+            self.parts[..ended].fill(Duration::MAX);
+            self.newest_began = now;
+        }
+        self.parts[0] = self.parts[0].min(rtt);
+        self.parts.into_iter().fold(rtt, Duration::min)
+    }
+}
+
+/// One round trip, counted from a chosen ACK instead of from the sender's round boundary.
+#[derive(Clone, Copy, Default)]
+pub(super) struct RoundTrip {
+    delivered: f64,
+    boundaries: u8,
+}
+
+impl RoundTrip {
+    /// It starts when so many segments have been delivered.
+    pub(super) fn starting_at(delivered: f64) -> RoundTrip {
+        RoundTrip {
+            delivered,
+            boundaries: 0,
+        }
+    }
+
+    /// Whether a segment sent since then has arrived. Two boundaries prove it without a sample.
+    pub(super) fn is_over(&mut self, ack: &Ack) -> bool {
+        self.boundaries = self.boundaries.saturating_add(u8::from(ack.round_start));
+        let delivered_when_sent = ack.rate.map(|sample| ack.delivered - sample.delivered);
+        self.boundaries >= 2 || delivered_when_sent >= Some(self.delivered - 1e-6)
     }
 }

@@ -45,6 +45,8 @@ pub use definition::{Definition, EcnMode, Needs};
 pub use parameter::{Parameter, ParameterKind, Settings};
 pub use registry::Registry;
 pub use rig::Rig;
-pub use signals::{Ack, Cause, Congestion, Event, Handover, Phase, RateSample};
+pub use signals::{
+    Ack, Cause, Congestion, Event, Handover, Identity, LossSample, Phase, RateSample, Transmission,
+};
 pub use slow_start::SlowStart;
 pub use spec::{Algorithm, SpecError};

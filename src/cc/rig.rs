@@ -1,8 +1,11 @@
 //! A controller on an ideal path, with no packets: the quickest way to study or test an algorithm.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Ack, Algorithm, Cause, Congestion, Controller, Handover, Phase, RateSample};
+use super::{
+    Ack, Algorithm, Cause, Congestion, Controller, Handover, Phase, RateSample, Transmission,
+};
 use crate::Instant;
 
 /// The payload of a 1500-byte packet with timestamps.
@@ -47,6 +50,9 @@ pub struct Rig {
     /// The flight when this round began, and the part of it not yet acknowledged.
     round_size: f64,
     round_left: f64,
+    /// With [`delay_feedback`](Self::delay_feedback): the RTTs that segments in flight will show,
+    /// each with the count of deliveries at which it does.
+    coming_rtts: Option<VecDeque<(f64, Duration)>>,
 }
 
 impl Rig {
@@ -73,8 +79,27 @@ impl Rig {
             min_rtt: base_rtt,
             round_size: controller.cwnd(),
             round_left: controller.cwnd(),
+            coming_rtts: None,
             controller,
         }
+    }
+
+    /// Makes each RTT sample tell of the queue one flight ago, as on a real path. An algorithm
+    /// that steers by delay then swings about its target.
+    pub(super) fn delay_feedback(&mut self) {
+        self.coming_rtts.get_or_insert_default();
+    }
+
+    /// The sample of this ACK, if a segment that is sent now will show `present`.
+    fn rtt_sample(&mut self, present: Duration) -> Duration {
+        let Some(coming) = &mut self.coming_rtts else {
+            return present;
+        };
+        coming.push_back((self.delivered + self.flight, present));
+        while coming.get(1).is_some_and(|&(due, _)| due <= self.delivered) {
+            coming.pop_front();
+        }
+        coming[0].1
     }
 
     /// The time on the rig's clock.
@@ -116,15 +141,18 @@ impl Rig {
         let round_start = self.round_left <= 1e-9;
         let app_limited = self.application_limit < self.cwnd();
         let in_flight = (self.flight - segments).max(0.0);
+        let shown = self.rtt_sample(sample);
         self.controller.on_ack(&Ack {
             now: self.now,
             phase: self.phase,
             acked: segments,
             lost: 0.0,
+            loss: None,
             prior_in_flight: self.flight,
             in_flight,
             delivered: self.delivered,
-            rtt: Some(sample),
+            rtt: Some(shown),
+            one_way_delay: Some(shown.saturating_sub(self.base_rtt / 2)),
             srtt: Duration::from_nanos((self.srtt * 1e9).round() as u64),
             min_rtt: self.min_rtt,
             round_start,
@@ -135,6 +163,8 @@ impl Rig {
                 delivered: self.flight,
                 interval: sample,
                 app_limited,
+                in_flight: self.flight,
+                lost: 0.0,
             }),
             pacing_rate: None,
             mss: MSS,
@@ -144,6 +174,14 @@ impl Rig {
             .pacing_rate()
             .map(|rate| in_flight + rate * elapsed);
         self.fill_window(paced.unwrap_or(f64::INFINITY));
+        if self.flight > in_flight {
+            self.controller.on_send(&Transmission {
+                now: self.now,
+                segments: self.flight - in_flight,
+                in_flight: self.flight,
+                retransmitted: false,
+            });
+        }
         if round_start {
             self.begin_round();
         }
@@ -242,7 +280,7 @@ impl Rig {
             in_flight: self.flight,
             delivered: self.delivered,
             mss: MSS,
-            seed: 0,
+            ..Handover::default()
         };
         self.controller.swap(algorithm, &path);
     }

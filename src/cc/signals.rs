@@ -1,5 +1,6 @@
 //! What the sender tells its congestion controller.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::Instant;
@@ -39,6 +40,8 @@ pub struct Ack {
     pub acked: f64,
     /// Newly marked lost.
     pub lost: f64,
+    /// How the last of that was sent, if anything was lost.
+    pub loss: Option<LossSample>,
     /// In the network before this ACK (the "pipe" of RFC 6675).
     pub prior_in_flight: f64,
     /// In the network after this ACK.
@@ -47,6 +50,10 @@ pub struct Ack {
     pub delivered: f64,
     /// The RTT that this ACK measured, if it measured one.
     pub rtt: Option<Duration>,
+    /// The part of that RTT which the data took, by the peer's timestamps, to about a millisecond.
+    /// The clocks differ, so the least delay seen is taken as half of `min_rtt`: only its changes
+    /// are measured. It is `None` unless the peer's timestamps tick in milliseconds.
+    pub one_way_delay: Option<Duration>,
     /// The smoothed RTT (RFC 6298); zero before the first sample.
     pub srtt: Duration,
     /// The connection's lowest RTT; zero before the first sample.
@@ -77,6 +84,46 @@ pub struct RateSample {
     pub interval: Duration,
     /// The application left the path short of data, so the path may be faster than `rate`.
     pub app_limited: bool,
+    /// Segments in the network just after the newest of the delivered ones was sent.
+    pub in_flight: f64,
+    /// Segments marked lost since then.
+    pub lost: f64,
+}
+
+/// The state of the sender when it sent a segment that is now lost.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct LossSample {
+    /// Segments in the network just after it was sent.
+    pub in_flight: f64,
+    /// Segments marked lost since then, itself included.
+    pub lost: f64,
+    /// The application had left the path short of data.
+    pub app_limited: bool,
+}
+
+/// A burst of data that the sender has just sent. Amounts are in segments.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Transmission {
+    /// When it left.
+    pub now: Instant,
+    /// Its size.
+    pub segments: f64,
+    /// In the network with it.
+    pub in_flight: f64,
+    /// Whether it had been sent before.
+    pub retransmitted: bool,
+}
+
+/// Which connection an algorithm is in charge of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Identity {
+    /// This end.
+    pub local: SocketAddr,
+    /// The peer.
+    pub remote: SocketAddr,
 }
 
 /// What revealed congestion.
@@ -132,6 +179,10 @@ pub struct Handover {
     pub mss: usize,
     /// Seeds the algorithm's random choices, so that a simulation repeats. The controller sets it.
     pub seed: u64,
+    /// The connection's addresses. A [`Rig`](super::Rig) has none.
+    pub connection: Option<Identity>,
+    /// The peer sends no SACKs, so at most one loss is found in each round trip.
+    pub without_sack: bool,
 }
 
 /// Something that happened to the sender, other than an ACK. The window already reflects it.

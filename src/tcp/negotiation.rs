@@ -6,7 +6,7 @@ use super::Options;
 use super::recv::window;
 use super::timestamps::TimestampClock;
 use super::trace::LogName;
-use crate::cc::EcnMode;
+use crate::cc::{EcnMode, Identity};
 use crate::wire::ip::MAX_PACKET_LEN;
 use crate::wire::{Endpoints, Flags, Received, SeqNum, TIMESTAMPS_LEN};
 
@@ -100,6 +100,7 @@ impl SynOptions {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Negotiated {
     pub name: LogName,
+    pub identity: Identity,
     /// The sequence number of each stream's first byte.
     pub our_first: SeqNum,
     pub peer_first: SeqNum,
@@ -134,6 +135,10 @@ impl Negotiated {
         let options_len = if ours.timestamps { TIMESTAMPS_LEN } else { 0 };
         Negotiated {
             name: LogName::of(endpoints),
+            identity: Identity {
+                local: endpoints.local(),
+                remote: endpoints.remote(),
+            },
             our_first: ours.isn + 1,
             peer_first: theirs.isn + 1,
             our_shift: ours.window_scale.unwrap_or(0),

@@ -129,6 +129,7 @@ impl SequenceSpace {
             window,
             ece: self.ecn && header.has(Flags::ECE),
             echo,
+            peer_clock: header.options.timestamps.map(|stamps| stamps.value),
             arrived_at: segment.arrived_at(now),
             may_be_duplicate: segment.sequence_len() == 0 && window == sender.window().size(),
             ..AckInfo::default()

@@ -55,6 +55,8 @@ pub enum TraceEvent {
     Idle,
     /// Another algorithm took charge.
     Swap,
+    /// The algorithm's timer moved the window or the threshold.
+    Timer,
 }
 
 impl fmt::Display for TraceEvent {
@@ -69,6 +71,7 @@ impl fmt::Display for TraceEvent {
             TraceEvent::Undo => "undo",
             TraceEvent::Idle => "idle",
             TraceEvent::Swap => "swap",
+            TraceEvent::Timer => "timer",
         })
     }
 }
@@ -120,7 +123,8 @@ impl Tracer {
 
     pub fn wants(&self, event: TraceEvent, controller: &Controller) -> bool {
         self.0.as_ref().is_some_and(|trace| {
-            event != TraceEvent::Ack || trace.last != (controller.cwnd(), controller.ssthresh())
+            !matches!(event, TraceEvent::Ack | TraceEvent::Timer)
+                || trace.last != (controller.cwnd(), controller.ssthresh())
         })
     }
 

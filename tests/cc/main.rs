@@ -6,6 +6,7 @@ mod support;
 mod conformance;
 mod cubic;
 mod flow;
+mod hooks;
 mod on_the_engine;
 mod signatures;
 mod slow_starts;

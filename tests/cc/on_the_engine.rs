@@ -36,6 +36,11 @@ signatures! {
     "bbr" => bbr_fills_the_link_and_leaves_the_buffer_empty,
         bbr_probes_for_bandwidth_and_for_the_rtt,
         bbr_ignores_random_loss;
+    "bbr3" => bbr3_fills_the_link_and_leaves_the_buffer_empty,
+        bbr3_probes_every_few_seconds_and_halves_its_flight_every_ten,
+        bbr3_bears_light_loss_and_yields_to_heavy_loss;
+    "ledbat++" => ledbat_holds_its_target_and_slows_down_now_and_then, ledbat_gives_way_to_cubic;
+    "copa" => copa_empties_its_small_queue_every_five_rounds, copa_competes_with_a_buffer_filler;
 }
 
 /// Every cut keeps `beta` of the window.
@@ -323,19 +328,23 @@ fn bbr_fills_the_link_and_leaves_the_buffer_empty(algorithm: &Algorithm) -> Verd
     within("the median RTT", rtt, 0.1, 0.125)
 }
 
+/// The median time from the start of one spell to the start of the next.
+fn typical_gap(spells: &[(f64, f64)]) -> f64 {
+    let mut gaps: Vec<f64> = spells.windows(2).map(|two| two[1].0 - two[0].0).collect();
+    gaps.sort_by(f64::total_cmp);
+    gaps.get(gaps.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+/// The pace, over the rate of `path_a`.
+fn pacing_gain(sample: &Sample) -> f64 {
+    let pace = sample.tcp.pacing_rate.map(|rate| rate.bytes_per_second());
+    pace.unwrap_or(f64::NAN) / (1000.0 * sample.tcp.mss as f64)
+}
+
 fn bbr_probes_for_bandwidth_and_for_the_rtt(algorithm: &Algorithm) -> Verdict {
     let watch = Flow::new(algorithm, path_a(400)).after(5).watch(40.0);
-    let typical_gap = |spells: &[(f64, f64)]| {
-        let mut gaps: Vec<f64> = spells.windows(2).map(|two| two[1].0 - two[0].0).collect();
-        gaps.sort_by(f64::total_cmp);
-        gaps.get(gaps.len() / 2).copied().unwrap_or(f64::NAN)
-    };
-    let gain = |sample: &Sample| {
-        let pace = sample.tcp.pacing_rate.map(|rate| rate.bytes_per_second());
-        pace.unwrap_or(f64::NAN) / (1000.0 * sample.tcp.mss as f64)
-    };
     for phase in [1.25, 0.75] {
-        let spells = watch.spells(|sample| (gain(sample) - phase).abs() < 0.05);
+        let spells = watch.spells(|sample| (pacing_gain(sample) - phase).abs() < 0.05);
         near("the cycle of gains", typical_gap(&spells), 0.8, 0.1)?;
     }
     let dips = watch.spells(|sample| sample.flight() <= 4.0);
@@ -352,5 +361,110 @@ fn bbr_ignores_random_loss(algorithm: &Algorithm) -> Verdict {
         watch.goodput() / 10_000.0,
         0.8,
         1.0,
+    )
+}
+
+fn bbr3_fills_the_link_and_leaves_the_buffer_empty(algorithm: &Algorithm) -> Verdict {
+    bbr_fills_the_link_and_leaves_the_buffer_empty(algorithm)
+}
+
+fn bbr3_probes_every_few_seconds_and_halves_its_flight_every_ten(algorithm: &Algorithm) -> Verdict {
+    let watch = Flow::new(algorithm, path_a(400)).after(5).watch(40.0);
+    // Two to three seconds from the end of a probe, a round to refill, and three or four to probe.
+    let probes = watch.spells(|sample| (pacing_gain(sample) - 1.25).abs() < 0.05);
+    within("the time between probes", typical_gap(&probes), 2.4, 3.8)?;
+    let dips = watch.spells(|sample| sample.cwnd() < 55.0);
+    near("the time between dips", typical_gap(&dips), 10.0, 0.1)?;
+    near(
+        "the lowest window",
+        watch.quantile(0.0, Sample::cwnd),
+        50.0,
+        0.05,
+    )
+}
+
+fn bbr3_bears_light_loss_and_yields_to_heavy_loss(algorithm: &Algorithm) -> Verdict {
+    let share = |loss| {
+        let watch = Flow::new(algorithm, path_a(100).with_loss(loss))
+            .after(20)
+            .watch(30.0);
+        watch.goodput() / 1000.0
+    };
+    within("the share at 0.2% loss", share(0.002), 0.7, 1.0)?;
+    within("the share at 5% loss", share(0.05), 0.0, 0.3)
+}
+
+fn ledbat_holds_its_target_and_slows_down_now_and_then(algorithm: &Algorithm) -> Verdict {
+    let watch = Flow::new(algorithm, path_a(400)).after(10).watch(60.0);
+    fills_the_link_without_loss(&watch, 0.85)?;
+    // A packet waits for a millisecond behind each other one.
+    near(
+        "the median queue",
+        watch.quantile(0.5, Sample::queue),
+        60.0,
+        0.1,
+    )?;
+    // Two rounds at two segments, and log(80) / log(1.5) to regain 160; then nine times as long.
+    let slowdowns = watch.spells(|sample| sample.cwnd() == 2.0);
+    within(
+        "the time between slowdowns",
+        typical_gap(&slowdowns),
+        13.0,
+        18.0,
+    )
+}
+
+/// The algorithm's share of the bytes beside another flow that starts later, over 40 s.
+fn share_beside(algorithm: &Algorithm, other: &str, path: link::Config) -> f64 {
+    let mut flow = Flow::new(algorithm, path).after(10);
+    let second = connect(&mut flow.sim, 81, &crate::support::algorithm(other));
+    flow.sim.send_forever(second, Side::Client);
+    flow.after(10).watch(40.0).goodput() / 1000.0
+}
+
+fn ledbat_gives_way_to_cubic(algorithm: &Algorithm) -> Verdict {
+    within(
+        "its share",
+        share_beside(algorithm, "cubic", path_a(200)),
+        0.0,
+        0.05,
+    )
+}
+
+fn copa_empties_its_small_queue_every_five_rounds(algorithm: &Algorithm) -> Verdict {
+    let watch = Flow::new(algorithm, path_a(400)).after(10).watch(30.0);
+    fills_the_link_without_loss(&watch, 0.9)?;
+    // The paper's cycle peaks at 2.5 / δ packets, and delayed ACKs send them in pairs.
+    within(
+        "the queue's usual peak",
+        watch.quantile(0.95, Sample::queue),
+        3.0,
+        10.0,
+    )?;
+    let mean = watch.mean(Sample::cwnd);
+    within(
+        "the cycle",
+        typical_gap(&watch.spells(|sample| sample.cwnd() > mean)),
+        0.4,
+        0.7,
+    )
+}
+
+fn copa_competes_with_a_buffer_filler(algorithm: &Algorithm) -> Verdict {
+    let timid = algorithm
+        .with("compete", false)
+        .map_err(|error| error.to_string())?;
+    // Two packets for each 50 to 200 ms of queue are 1% to 4%, and RTTmin rises as it expires.
+    within(
+        "its share if it may not",
+        share_beside(&timid, "reno", path_a(200)),
+        0.0,
+        0.1,
+    )?;
+    within(
+        "its share",
+        share_beside(algorithm, "reno", path_a(200)),
+        0.15,
+        0.7,
     )
 }

@@ -139,7 +139,7 @@ fn unpaced_hystart_plus_plus_credits_an_ack_with_eight_segments_at_most() {
 fn every_slow_start_pairs_with_every_algorithm_but_bbr() {
     for definition in Registry::builtin()
         .iter()
-        .filter(|definition| definition.name() != "bbr")
+        .filter(|definition| !definition.name().starts_with("bbr"))
     {
         for slow_start in [
             "standard",
@@ -151,7 +151,16 @@ fn every_slow_start_pairs_with_every_algorithm_but_bbr() {
         ] {
             let spec = format!("{}:slow_start={slow_start}", definition.name());
             let mut rig = Rig::new(&algorithm(&spec), ms(25));
-            assert_eq!(growth_in_a_round(&mut rig), 2.0, "{spec}");
+            // LEDBAT++ grows by its gain, which is a fifth on this path.
+            let expected = if spec.starts_with("ledbat++") {
+                1.2
+            } else {
+                2.0
+            };
+            assert!(
+                (growth_in_a_round(&mut rig) - expected).abs() < 1e-12,
+                "{spec}"
+            );
         }
     }
 }

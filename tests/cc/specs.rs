@@ -13,8 +13,8 @@ fn refusal(spec: &str) -> String {
 }
 
 #[test]
-fn there_are_nineteen_algorithms_and_the_default_is_paced_cubic() {
-    assert_eq!(builtins().len(), 19);
+fn there_are_22_algorithms_and_the_default_is_paced_cubic() {
+    assert_eq!(builtins().len(), 22);
     assert_eq!(Algorithm::default().to_string(), "cubic");
     assert!(Algorithm::default().needs().pacing);
     assert!(!algorithm("cubic:pacing=false").needs().pacing);
@@ -132,7 +132,7 @@ fn a_bad_definition_is_refused_and_leaves_the_registry_as_it_was() {
         let message = registry.register(definition).unwrap_err().to_string();
         assert!(message.contains(problem), "{message}");
     }
-    assert_eq!(registry.iter().count(), 19);
+    assert_eq!(registry.iter().count(), builtins().len());
 }
 
 #[test]

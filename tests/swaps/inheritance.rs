@@ -28,7 +28,7 @@ fn every_algorithm_inherits_the_window_and_the_rtts() {
         let kept = |stats: &tcp::Stats| (stats.cwnd, stats.srtt, stats.min_rtt);
         assert_eq!(kept(&after), kept(&before), "{successor}");
         let threshold = match successor.name() {
-            "bbr" => f64::INFINITY,
+            "bbr" | "bbr3" => f64::INFINITY,
             _ => before.ssthresh,
         };
         assert_eq!(after.ssthresh, threshold, "{successor}");

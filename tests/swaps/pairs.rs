@@ -28,8 +28,10 @@ fn every_pair(queue: Queue, prepare: impl Fn(&mut Stream)) {
             let timeouts = stream.stats().timeouts - before;
             let silence = stream.take_longest_silence();
             let complete = stream.finish(5 * SECOND);
+            // LEDBAT++ is slow by design, and now and then all but stops.
+            let slowed = used < used_before / 2.0 && to.name() != "ledbat++";
             // A retransmission that is itself lost holds the reader up for three full queues.
-            if !complete || timeouts > 0 || silence > 8 * RTT || used < used_before / 2.0 {
+            if !complete || timeouts > 0 || silence > 8 * RTT || slowed {
                 faults.push(format!(
                     "{from} to {to}: complete: {complete}, {timeouts} timeouts, \
                      silent for {silence:?}, from {used_before:.2} to {used:.2} of the link"
@@ -37,7 +39,7 @@ fn every_pair(queue: Queue, prepare: impl Fn(&mut Stream)) {
             }
         }
     }
-    assert_eq!(algorithms.len(), 19);
+    assert_eq!(algorithms.len(), 22);
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 

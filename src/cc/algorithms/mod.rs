@@ -1,8 +1,10 @@
 //! The built-in algorithms, one to a file. Each file opens with the idea and its source.
 
 mod bbr;
+mod bbr3;
 mod bic;
 mod compound;
+mod copa;
 mod cubic;
 mod dctcp;
 mod fast;
@@ -10,6 +12,7 @@ mod highspeed;
 mod htcp;
 mod hybla;
 mod illinois;
+mod ledbat_plus_plus;
 mod reno;
 mod scalable;
 mod vegas;
@@ -35,6 +38,9 @@ pub(super) fn all() -> Vec<Definition> {
         compound::definition(),
         dctcp::definition(),
         bbr::definition(),
+        bbr3::definition(),
+        ledbat_plus_plus::definition(),
+        copa::definition(),
     ]);
     all
 }

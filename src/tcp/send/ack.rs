@@ -23,6 +23,8 @@ pub(in crate::tcp) struct AckInfo {
     pub window: ByteCount,
     pub ece: bool,
     pub echo: Option<Echo>,
+    /// TSval: the peer's clock when it sent the segment.
+    pub peer_clock: Option<u32>,
     /// It has no data and no FIN, and leaves the window as it was (RFC 5681 §2).
     pub may_be_duplicate: bool,
     /// When it reached the host, which may be before it is processed.
@@ -73,6 +75,7 @@ pub(super) struct NewlyAcked {
     /// It is a duplicate ACK in the sense of RFC 5681 §2.
     pub duplicate: bool,
     pub ece: bool,
+    pub peer_clock: Option<u32>,
     /// What was in the network before this ACK.
     pub prior_pipe: ByteCount,
     /// The time to which measurements are taken.

@@ -8,6 +8,7 @@ mod big_tcp;
 mod buffer;
 mod control;
 mod loss;
+mod one_way;
 mod path_mtu;
 mod persist;
 mod rate;
@@ -135,6 +136,7 @@ impl Sender {
                 _ => self.control.on_timer(timer, now),
             }
         }
+        self.control.run_algorithms_timer(now);
         let probe_is_due = self.persist_timer.poll(now);
         if probe_is_due {
             let window = self.window.size().0;
@@ -255,6 +257,7 @@ impl Sender {
         earliest([
             self.control.loss().deadline(),
             self.persist_timer.deadline(),
+            self.control.algorithms_deadline(),
         ])
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::ack::NewlyAcked;
-use crate::cc::RateSample;
+use crate::cc::{LossSample, RateSample};
 use crate::units::ByteCount;
 use crate::{Instant, Rate};
 
@@ -15,6 +15,10 @@ pub(super) struct Snapshot {
     /// When the most recently delivered bytes had been sent.
     first_sent_at: Instant,
     app_limited: bool,
+    /// The bytes in the network with this transmission. A window is at most 1 GiB.
+    in_flight: u32,
+    /// The bytes marked lost so far, modulo 2³².
+    lost: u32,
 }
 
 /// What one ACK measured.
@@ -48,7 +52,23 @@ impl RateSampler {
         self.app_limited_until = self.current.delivered + pipe;
     }
 
-    pub fn on_send(&mut self, flight_size: ByteCount, now: Instant) -> Snapshot {
+    pub fn on_lost(&mut self, bytes: ByteCount) {
+        self.current.lost = self.current.lost.wrapping_add(bytes.0 as u32);
+    }
+
+    /// What has happened since the transmission that kept `then`.
+    pub fn since(&self, then: &Snapshot, mss: ByteCount) -> LossSample {
+        let segments = |bytes: u32| ByteCount(bytes.into()).in_segments(mss).0;
+        LossSample {
+            in_flight: segments(then.in_flight),
+            lost: segments(self.current.lost.wrapping_sub(then.lost)),
+            app_limited: then.app_limited,
+        }
+    }
+
+    /// `flight_size` is that before the transmission, and `pipe` that after it.
+    pub fn on_send(&mut self, flight_size: ByteCount, pipe: ByteCount, now: Instant) -> Snapshot {
+        self.current.in_flight = pipe.0 as u32;
         if flight_size.is_zero() {
             (self.current.first_sent_at, self.current.delivered_at) = (now, now);
         }
@@ -88,11 +108,18 @@ impl RateSampler {
             if !then.app_limited || Some(rate) > self.latest {
                 self.latest = Some(rate);
             }
+            let LossSample {
+                in_flight,
+                lost,
+                app_limited,
+            } = self.since(&then, mss);
             sample.rate = Some(RateSample {
                 rate: rate.segments_per_second(mss),
                 delivered: bytes.in_segments(mss).0,
                 interval,
-                app_limited: then.app_limited,
+                app_limited,
+                in_flight,
+                lost,
             });
         }
         sample

@@ -14,8 +14,9 @@ use std::time::Duration;
 
 use self::aggregation::Aggregation;
 use self::mode::{Gains, STARTUP_GAIN, StateMachine};
-use self::model::{Model, RoundTrip};
+use self::model::Model;
 use crate::Instant;
+use crate::cc::estimate::RoundTrip;
 use crate::cc::{
     Ack, Cause, Congestion, CongestionControl, Definition, Event, Handover, Phase, Report, Window,
 };
@@ -121,7 +122,7 @@ impl Bbr {
             Phase::Recovery if self.recovery != Phase::Recovery => {
                 self.save(window.cwnd);
                 self.recovery = Phase::Recovery;
-                self.packet_conservation = Some(RoundTrip::starting_at(ack));
+                self.packet_conservation = Some(RoundTrip::starting_at(ack.delivered));
                 window.cwnd = ack.in_flight + ack.acked;
             }
             Phase::Recovery | Phase::Loss => window.cwnd -= ack.lost,

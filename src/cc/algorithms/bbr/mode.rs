@@ -4,9 +4,10 @@
 use std::time::Duration;
 
 use super::MIN_PIPE_CWND;
-use super::model::{Model, RoundTrip};
+use super::model::Model;
 use crate::Instant;
 use crate::cc::Ack;
+use crate::cc::estimate::RoundTrip;
 
 /// The least gain that doubles the sending rate each round.
 pub(super) const STARTUP_GAIN: f64 = 2.0 / std::f64::consts::LN_2;
@@ -103,7 +104,7 @@ impl StateMachine {
                     self.leave_probe_rtt(model, ack.now);
                 }
             } else if ack.in_flight <= MIN_PIPE_CWND {
-                *drained = Some((ack.now, RoundTrip::starting_at(ack)));
+                *drained = Some((ack.now, RoundTrip::starting_at(ack.delivered)));
             }
         }
     }

@@ -142,26 +142,3 @@ impl Model {
         ((pipe + 3.0 * self.send_quantum()) / 2.0).ceil() * 2.0
     }
 }
-
-/// One round trip, counted from a chosen ACK instead of from the sender's round boundary.
-#[derive(Clone, Copy)]
-pub(super) struct RoundTrip {
-    delivered: f64,
-    boundaries: u8,
-}
-
-impl RoundTrip {
-    pub(super) fn starting_at(ack: &Ack) -> RoundTrip {
-        RoundTrip {
-            delivered: ack.delivered,
-            boundaries: 0,
-        }
-    }
-
-    /// Whether a segment sent since then has arrived. Two boundaries prove it without a sample.
-    pub(super) fn is_over(&mut self, ack: &Ack) -> bool {
-        self.boundaries = self.boundaries.saturating_add(u8::from(ack.round_start));
-        let delivered_when_sent = ack.rate.map(|sample| ack.delivered - sample.delivered);
-        self.boundaries >= 2 || delivered_when_sent >= Some(self.delivered - 1e-6)
-    }
-}

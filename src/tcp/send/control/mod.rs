@@ -25,11 +25,12 @@ use self::undo::Undo;
 use self::usage::CwndUsage;
 use super::ack::{AckInfo, NewlyAcked};
 use super::loss::{LossDetector, LossTimer, NewlyLost};
+use super::one_way::OneWayDelay;
 use super::path_mtu::{PathMtu, ProbeOutcome};
 use super::rate::RateSampler;
 use super::{Burst, Limit};
 use crate::Instant;
-use crate::cc::{Algorithm, Cause, Congestion, Controller, Phase, Window};
+use crate::cc::{Algorithm, Cause, Congestion, Controller, Handover, Phase, Transmission, Window};
 use crate::tcp::negotiation::Negotiated;
 use crate::tcp::trace::{LogName, TraceEvent, Tracer, log_event};
 use crate::tcp::{Options, TraceRecord};
@@ -48,6 +49,7 @@ pub(super) struct ControlLoop {
     ecn: EcnSender,
     controller: Controller,
     rate: RateSampler,
+    one_way: OneWayDelay,
     usage: CwndUsage,
     pacer: Pacer,
     path_mtu: PathMtu,
@@ -102,6 +104,7 @@ impl ControlLoop {
         let mut lost = self.loss.detect_losses(self.phase(), self.mss(), now);
         if !lost.bytes.is_zero() {
             log_event!(self.name, now, "loss detected in {}", lost.extent);
+            self.rate.on_lost(lost.bytes);
         }
         match self.path_mtu.check_probe(&self.loss, lost.bytes, now) {
             // This says nothing of congestion (RFC 4821 §7.6.2), so it starts no recovery.
@@ -120,7 +123,7 @@ impl ControlLoop {
         }
         let has_news = acked.delivered_data() || !lost.bytes.is_zero();
         if has_news || entry.is_some() {
-            self.update_window(acked, lost.bytes, now);
+            self.update_window(acked, lost, now);
         }
         self.update_pace();
         if has_news || acked.advanced_una() {
@@ -129,19 +132,22 @@ impl ControlLoop {
     }
 
     /// PRR sets the window during a reduction, and the congestion controller at other times.
-    fn update_window(&mut self, acked: &NewlyAcked, lost: ByteCount, now: Instant) {
+    fn update_window(&mut self, acked: &NewlyAcked, lost: NewlyLost, now: Instant) {
         let reducing = self.phase().is_reducing();
         if reducing && !self.controller.needs().owns_recovery {
             let ack = PrrAck {
                 delivered_data: self.segments(acked.bytes),
                 inflight: self.pipe(),
-                safe_ack: acked.advanced_una() && lost.is_zero(),
+                safe_ack: acked.advanced_una() && lost.bytes.is_zero(),
             };
             let cwnd = self.prr.on_ack(ack, Segments(self.controller.ssthresh()));
             self.controller.set_cwnd(cwnd.0);
         }
         let sample = self.rate.on_ack(acked, self.loss.rtt().min(), self.mss());
-        let signal = report::ack(self, acked, lost, sample);
+        let mut signal = report::ack(self, acked, lost, sample);
+        signal.one_way_delay = self.one_way.on_ack(acked, signal.min_rtt);
+        // What the timer does to the window is not this ACK's doing.
+        self.controller.on_timer(signal.now);
         let before = self.cwnd();
         self.controller.on_ack(&signal);
         // A duplicate ACK earns no growth (RFC 5681 §3.2), nor does F-RTO's new data. On a path
@@ -247,7 +253,11 @@ impl ControlLoop {
 impl ControlLoop {
     pub fn new(negotiated: &Negotiated, options: &Options, now: Instant) -> ControlLoop {
         let path_mtu = PathMtu::new(negotiated);
-        let path = report::first_handover(negotiated.rtt, path_mtu.mss(), now);
+        let path = Handover {
+            connection: Some(negotiated.identity),
+            without_sack: !negotiated.sack,
+            ..report::first_handover(negotiated.rtt, path_mtu.mss(), now)
+        };
         let initial = options.initial_window.map_or(Window::INITIAL, f64::from);
         let seed = negotiated.our_first.0.into();
         let mut controller = Controller::starting_at(initial, &options.congestion, &path, seed);
@@ -265,6 +275,7 @@ impl ControlLoop {
             ecn: EcnSender::new(negotiated),
             controller,
             rate: RateSampler::default(),
+            one_way: OneWayDelay::default(),
             usage: CwndUsage::new(now),
             pacer: Pacer::default(),
             path_mtu,
@@ -279,6 +290,13 @@ impl ControlLoop {
             LossTimer::Reordering => self.on_reordering_timeout(now),
             LossTimer::Pto => self.loss.on_pto(now),
             LossTimer::Rto => self.on_rto(now),
+        }
+    }
+
+    pub fn run_algorithms_timer(&mut self, now: Instant) {
+        if self.controller.on_timer(now) {
+            self.update_pace();
+            self.trace(TraceEvent::Timer, now);
         }
     }
 
@@ -309,6 +327,7 @@ impl ControlLoop {
         if let Some(mtu) = self.path_mtu.on_rto(&self.loss, now) {
             log_event!(self.name, now, "timeouts lower the path MTU to {mtu}");
         }
+        self.rate.on_lost(self.loss.scoreboard().in_flight());
         self.loss.mark_all_lost();
         self.update_pace();
         self.pacer.release();
@@ -409,8 +428,15 @@ impl ControlLoop {
         if !is_new_data {
             self.on_retransmit(burst, now);
         }
-        let snapshot = self.rate.on_send(self.loss.scoreboard().flight_size(), now);
+        let (flight_size, pipe) = (self.loss.scoreboard().flight_size(), self.loss.pipe());
+        let snapshot = self.rate.on_send(flight_size, pipe + span.len(), now);
         self.loss.on_send(span, snapshot, now);
+        self.controller.on_send(&Transmission {
+            now,
+            segments: self.segments(payload).0,
+            in_flight: self.pipe().0,
+            retransmitted: !is_new_data,
+        });
         if is_new_data {
             self.loss.schedule_probe(self.phase(), self.mss(), now);
         }
@@ -467,6 +493,10 @@ impl ControlLoop {
 
     pub fn pacer_deadline(&self) -> Option<Instant> {
         self.pacer.deadline()
+    }
+
+    pub fn algorithms_deadline(&self) -> Option<Instant> {
+        self.controller.deadline()
     }
 
     pub fn mss(&self) -> ByteCount {

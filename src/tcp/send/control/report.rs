@@ -8,6 +8,7 @@ use crate::Instant;
 use crate::cc::{self, Cause, Congestion, Handover};
 use crate::tcp::send::Limit;
 use crate::tcp::send::ack::NewlyAcked;
+use crate::tcp::send::loss::NewlyLost;
 use crate::tcp::send::rate::AckSample;
 use crate::tcp::{Stats, TraceEvent, TraceRecord};
 use crate::units::ByteCount;
@@ -27,7 +28,7 @@ pub(super) struct Counters {
 pub(super) fn ack(
     control: &ControlLoop,
     acked: &NewlyAcked,
-    lost: ByteCount,
+    lost: NewlyLost,
     sample: AckSample,
 ) -> cc::Ack {
     let (mss, rtt) = (control.mss(), control.loss.rtt());
@@ -36,11 +37,14 @@ pub(super) fn ack(
         now: sample.at,
         phase: control.recovery.phase(),
         acked: newly_acked,
-        lost: control.segments(lost).0,
+        lost: control.segments(lost.bytes).0,
+        loss: (control.loss.scoreboard().last_lost_in(lost.extent))
+            .map(|sent| control.rate.since(&sent.rate, mss)),
         prior_in_flight: control.segments(acked.prior_pipe).0,
         in_flight: control.pipe().0,
         delivered: control.segments(control.rate.delivered()).0,
         rtt: acked.rtt().map(|_| rtt.latest()),
+        one_way_delay: None,
         srtt: rtt.smoothed().unwrap_or_default(),
         min_rtt: rtt.min().unwrap_or_default(),
         round_start: sample.round_start,
@@ -90,6 +94,7 @@ pub(super) fn handover(control: &ControlLoop, now: Instant) -> Handover {
             .map(|rate| rate.segments_per_second(mss)),
         in_flight: control.pipe().0,
         delivered: control.segments(control.rate.delivered()).0,
+        without_sack: !control.loss.has_sack(),
         ..first_handover(rtt.smoothed(), mss, now)
     }
 }

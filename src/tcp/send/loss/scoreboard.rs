@@ -162,6 +162,12 @@ impl Scoreboard {
         self.lost.overlaps(span)
     }
 
+    /// The transmission of the last byte of `span`, if that is marked lost.
+    pub fn last_lost_in(&self, span: Span) -> Option<Sent> {
+        let last = (!span.is_empty()).then(|| (span.end - ByteCount(1)).to(span.end))?;
+        self.lost.first_in(last).map(|(_, sent)| sent)
+    }
+
     /// Marks what is in flight within `span` as lost.
     pub fn mark_lost(&mut self, span: Span) {
         self.in_flight
