@@ -20,6 +20,8 @@ pub struct FlowReading {
     pub rtt: Duration,
     /// Whether the sender has anything in flight.
     pub is_busy: bool,
+    /// The payload of a full segment.
+    pub mss: usize,
     /// Segments sent again.
     pub retransmits: u64,
     /// Retransmission timeouts.
@@ -134,6 +136,12 @@ impl FlowRecord {
         let bytes = last
             .received
             .saturating_sub(self.readings.at_warmup.received);
+        let resent = last.retransmits as f64 * last.mss as f64;
+        let sent = if last.mss > 0 {
+            resent + last.received as f64
+        } else {
+            0.0
+        };
         let probes = self.rtts.count() as f64;
         let delays = |kind| {
             Some(
@@ -151,6 +159,7 @@ impl FlowRecord {
             bytes: last.received,
             goodput_bps: bits_per_second(bytes as f64, span),
             retransmits: last.retransmits,
+            resent: (sent > 0.0).then(|| rounded(resent / sent, 6)),
             timeouts: last.timeouts,
             mean_cwnd: (probes > 0.0).then(|| rounded(self.cwnd_sum / probes, 2)),
             mean_rtt_ms: rtts.mean().map(millis),

@@ -77,6 +77,7 @@ const ALL: &[Metric] = &[
     metric("goodput", BitsPerSecond, "the flows' total, from the first start to the last end", Flows(|run, flows| Some(joint_goodput(run, flows.iter().copied())))),
     metric("share", Share, "of all flows' bytes", Flows(|run, flows| Some(measured_bits(flows.iter().copied()) / measured_bits(&run.flows)))),
     metric("retransmits", Number, "", Flows(|_, flows| Some(flows.iter().map(|f| f.retransmits as f64).sum()))),
+    metric("resent", Share, "the mean over flows", Flows(|_, flows| mean(flows, TCP, |f| f.resent))),
     metric("timeouts", Number, "", Flows(|_, flows| Some(flows.iter().map(|f| f.timeouts as f64).sum()))),
     metric("mean_cwnd", Number, "the mean over flows and time", Flows(|_, flows| mean(flows, TCP, |f| f.mean_cwnd))),
     metric("mean_rtt", Millis, "the mean over flows and time", Flows(|_, flows| mean(flows, ROUND_TRIP, |f| f.mean_rtt_ms))),

@@ -301,6 +301,9 @@ pub struct FlowResult {
     pub goodput_bps: f64,
     /// Segments sent again.
     pub retransmits: u64,
+    /// Their share of all that it sent, in full segments. Version 0.1.0 did not store it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resent: Option<f64>,
     /// Retransmission timeouts.
     pub timeouts: u64,
     /// The congestion window, averaged over time.

@@ -377,6 +377,7 @@ impl Flow {
             cwnd: stats.cwnd,
             rtt: stats.latest_rtt,
             is_busy: stats.bytes_in_flight > 0,
+            mss: stats.mss,
             retransmits: stats.retransmits,
             timeouts: stats.timeouts,
             algorithm_misbehaved: stats.algorithm_misbehaved,

@@ -36,6 +36,7 @@ impl FlowMonitor {
             cwnd: state.cwnd,
             rtt: state.latest_rtt,
             is_busy: state.in_flight > 0,
+            mss: state.mss,
             retransmits: state.retransmits,
             timeouts: state.timeouts,
             algorithm_misbehaved: state.algorithm_misbehaved,
