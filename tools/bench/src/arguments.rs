@@ -1,4 +1,5 @@
-//! A benchmark's command line: `[--rounds N] [--seconds S] [--seed N] [--folder DIR] [WORD...]`.
+//! A benchmark's command line: `[--rounds N] [--seconds S] [--seed N] [--folder DIR]
+//! [--against PATH] [--live] [WORD...]`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,6 +17,10 @@ pub struct Arguments {
     pub seed: u64,
     /// Where to keep the files that it makes.
     pub folder: Option<PathBuf>,
+    /// Another `wmax` binary to compare with.
+    pub against: Option<PathBuf>,
+    /// Whether to add live runs to simulated ones.
+    pub live: bool,
     words: Vec<String>,
 }
 
@@ -27,6 +32,8 @@ impl Arguments {
             duration,
             seed: 0,
             folder: None,
+            against: None,
+            live: false,
             words: Vec::new(),
         };
         let mut arguments = std::env::args().skip(1);
@@ -38,6 +45,8 @@ impl Arguments {
                 "--rounds" => parsed.rounds = value().parse().context("--rounds takes a count")?,
                 "--seed" => parsed.seed = value().parse().context("--seed takes a number")?,
                 "--folder" => parsed.folder = Some(value().into()),
+                "--against" => parsed.against = Some(value().into()),
+                "--live" => parsed.live = true,
                 "--seconds" => {
                     let seconds = value().parse().context("--seconds takes a number")?;
                     parsed.duration = Duration::try_from_secs_f64(seconds)?;

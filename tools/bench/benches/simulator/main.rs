@@ -1,25 +1,24 @@
-//! The simulator's speed beside ns-3's, and how its time and memory grow.
+//! The simulator beside ns-3 and beside another build of wmax, and how its time and memory grow.
 //!
 //! Every figure is of a whole process. Times are processor time, so a busy machine matters little.
 
-use std::fs;
+mod cost;
+mod ns3;
+mod parking_lot;
+
 use std::path::Path;
-use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use tempfile::{NamedTempFile, TempDir};
-use wmax_bench::{Arguments, Samples, Table, Usage, wmax_binary};
+use anyhow::Result;
+use wmax::cc::Registry;
+use wmax_bench::{Arguments, Samples, Table, wmax_binary};
+use wmax_lab::scenario::{Scenario, Source};
+
+use cost::{Cost, race};
+use ns3::Ns3;
 
 const RTT_MS: u32 = 40;
 const PAYLOAD_BITS: f64 = 1448.0 * 8.0;
-const NS3_LIBRARIES: [&str; 5] = [
-    "core",
-    "network",
-    "internet",
-    "point-to-point",
-    "applications",
-];
 
 /// CUBIC flows through a drop-tail bottleneck with a buffer of one bandwidth-delay product.
 /// It has so many Mbit/s, flows and seconds.
@@ -27,6 +26,7 @@ const NS3_LIBRARIES: [&str; 5] = [
 struct Dumbbell(u32, u32, u32);
 
 const BESIDE_NS3: [Dumbbell; 2] = [Dumbbell(100, 2, 60), Dumbbell(400, 8, 15)];
+const BESIDE_ANOTHER: [Dumbbell; 2] = [Dumbbell(400, 3, 60), Dumbbell(400, 200, 60)];
 const DURATIONS: [Dumbbell; 3] = [
     Dumbbell(400, 2, 6),
     Dumbbell(400, 2, 60),
@@ -44,16 +44,21 @@ const CROWDS: [Dumbbell; 3] = [
     Dumbbell(1000, 1000, 10),
 ];
 
-struct Cost {
-    seconds: f64,
-    peak_megabytes: f64,
-    goodput_bps: f64,
-}
-
 fn main() -> Result<()> {
     let arguments = Arguments::parse(3, Duration::from_secs(1))?;
-    if arguments.selects("ns-3") {
-        beside_ns3(arguments.rounds)?;
+    if let Some(other) = &arguments.against {
+        return beside_another(other, arguments.rounds);
+    }
+    let (speed, lots) = (arguments.selects("ns-3"), parking_lot::cases(&arguments));
+    if (speed || !lots.is_empty())
+        && let Some(ns3) = Ns3::compile()?
+    {
+        if speed {
+            beside_ns3(&ns3, arguments.rounds)?;
+        }
+        for case in lots {
+            parking_lot::compare(&case, &ns3, &arguments)?;
+        }
     }
     for (name, title, cases) in [
         ("duration", "Ten times the duration", DURATIONS),
@@ -73,9 +78,10 @@ fn scaling(title: &str, cases: &[Dumbbell], rounds: usize) -> Result<()> {
         &["Dumbbell", "Seconds", "ns per data packet", "Peak MB"],
     );
     for case @ &Dumbbell(.., duration) in cases {
-        let costs: Vec<Cost> = (0..rounds).map(|_| case.in_wmax()).collect::<Result<_>>()?;
+        let run = || Cost::of_wmax(&wmax_binary()?, &case.text(), true);
+        let costs: Vec<Cost> = (0..rounds).map(|_| run()).collect::<Result<_>>()?;
         let seconds = Samples::of(&costs, |cost| cost.seconds);
-        let packets = costs[0].goodput_bps * f64::from(duration) / PAYLOAD_BITS;
+        let packets = costs[0].total_goodput() * 1e6 * f64::from(duration) / PAYLOAD_BITS;
         table.row([
             case.name(),
             seconds.summary(2),
@@ -87,50 +93,42 @@ fn scaling(title: &str, cases: &[Dumbbell], rounds: usize) -> Result<()> {
     Ok(())
 }
 
-fn beside_ns3(rounds: usize) -> Result<()> {
-    if !Path::new("/usr/include/ns3/core-module.h").exists() {
-        println!("SKIPPED beside ns-3: install the packages libns3-dev and g++\n");
-        return Ok(());
+fn beside_another(other: &Path, rounds: usize) -> Result<()> {
+    let wmax = wmax_binary()?;
+    for case in BESIDE_ANOTHER {
+        let run = |binary| Cost::of_wmax(binary, &case.text(), true);
+        let (theirs, ours) = (|| run(other), || run(&wmax));
+        let name = other.display().to_string();
+        race(
+            &case.name(),
+            rounds,
+            &[(&name, &theirs), ("this build", &ours)],
+        )?;
     }
-    let folder = TempDir::new()?;
-    let program = folder.path().join("dumbbell");
-    let mut compiler = Command::new("g++");
-    compiler.args(["-O2", "-std=c++17", "-o"]).arg(&program);
-    compiler.arg(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/benches/simulator/dumbbell.cc"
-    ));
-    compiler.args(NS3_LIBRARIES.map(|name| format!("-lns3-{name}")));
-    let status = compiler.status().context("cannot run g++")?;
-    ensure!(status.success(), "the ns-3 program does not compile");
+    Ok(())
+}
 
-    let names = ["wmax", "ns-3, two nodes", "ns-3, hosts and routers"];
+fn beside_ns3(ns3: &Ns3, rounds: usize) -> Result<()> {
+    let wmax = wmax_binary()?;
+    let time = |title: &str, scenario: &Scenario| {
+        let text = scenario.to_toml();
+        race(
+            title,
+            rounds,
+            &[
+                ("wmax", &|| Cost::of_wmax(&wmax, &text, true)),
+                ("ns-3, no access links", &|| ns3.run(scenario, false)),
+                ("ns-3, hosts and routers", &|| ns3.run(scenario, true)),
+            ],
+        )
+    };
     for case in BESIDE_NS3 {
-        let mut costs = names.map(|_| Vec::new());
-        for _ in 0..rounds {
-            costs[0].push(case.in_wmax()?);
-            costs[1].push(case.in_ns3(&program, false)?);
-            costs[2].push(case.in_ns3(&program, true)?);
-        }
-        let seconds = |costs: &[Cost]| Samples::of(costs, |cost| cost.seconds);
-        let headings = [
-            "Simulator",
-            "Seconds",
-            "Times wmax's",
-            "Peak MB",
-            "Goodput, Mbit/s",
-        ];
-        let mut table = Table::titled(&case.name(), &headings);
-        for (name, own) in names.iter().zip(&costs) {
-            table.row([
-                name.to_string(),
-                seconds(own).summary(2),
-                format!("{:.1}", seconds(own).median() / seconds(&costs[0]).median()),
-                format!("{:.1}", own[0].peak_megabytes),
-                format!("{:.1}", own[0].goodput_bps / 1e6),
-            ]);
-        }
-        println!("{table}");
+        let experiment = Source::new("dumbbell", &case.text()).parse(&Registry::builtin())?;
+        time(&case.name(), &experiment.scenario(1))?;
+    }
+    for queue in parking_lot::QUEUES {
+        let scenario = parking_lot::scenario(queue, "cubic")?;
+        time(&format!("Parking lot, {queue}"), &scenario)?;
     }
     Ok(())
 }
@@ -141,43 +139,9 @@ impl Dumbbell {
         format!("{flows} flows, {megabits} Mbit/s, {seconds} s")
     }
 
-    fn in_wmax(self) -> Result<Cost> {
+    fn text(self) -> String {
         let Dumbbell(megabits, flows, seconds) = self;
-        let file = NamedTempFile::new()?;
         let link = format!("link = {{ rate = '{megabits}Mbit', rtt = '{RTT_MS}ms' }}");
-        fs::write(
-            &file,
-            format!("duration = '{seconds}s'\n{link}\nflow = [{{ count = {flows} }}]"),
-        )?;
-        let mut command = Command::new(wmax_binary()?);
-        command.args(["run", "--sim", "--json"]).arg(file.path());
-        measure(&command, |output| {
-            let result: serde_json::Value = serde_json::from_str(output).ok()?;
-            let flows = result["flows"].as_array()?.iter();
-            flows.map(|flow| flow["goodput_bps"].as_f64()).sum()
-        })
+        format!("duration = '{seconds}s'\n{link}\nflow = [{{ count = {flows} }}]")
     }
-
-    fn in_ns3(self, program: &Path, routers: bool) -> Result<Cost> {
-        let Dumbbell(megabits, flows, seconds) = self;
-        let mut command = Command::new(program);
-        command.args([
-            format!("--megabits={megabits}"),
-            format!("--flows={flows}"),
-            format!("--seconds={seconds}"),
-            format!("--rtt={RTT_MS}"),
-            format!("--routers={routers}"),
-        ]);
-        measure(&command, |output| output.trim().parse().ok())
-    }
-}
-
-fn measure(command: &Command, goodput: impl Fn(&str) -> Option<f64>) -> Result<Cost> {
-    let output = NamedTempFile::new()?;
-    let usage = Usage::of(command, output.reopen()?)?;
-    Ok(Cost {
-        seconds: usage.cpu_seconds,
-        peak_megabytes: usage.peak_megabytes,
-        goodput_bps: goodput(&fs::read_to_string(output)?).context("no goodput was printed")?,
-    })
 }
