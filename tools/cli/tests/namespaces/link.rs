@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::Instant;
 
 use rustix::process::Signal;
 use wmax_lab::net;
@@ -106,7 +107,11 @@ fn a_scenarios_links_are_crossed_in_series_with_their_policer_and_aggregation() 
     fs::write(&file, links).unwrap();
     let mut link = wmax("link --set core.policer=2Mbit --set core.reverse_policer=off --scenario");
     link.arg(file.path()).args(["--server", "iperf3 -s", "--"]);
+    let start = Instant::now();
     let outcome = run(link.args("iperf3 -c 10.0.0.2 -t 1 -J".split(' '))).success();
+    let tokens = 15e3 + 250e3 * start.elapsed().as_secs_f64();
+    let received = &outcome.json()["end"]["sum_received"]["bytes"];
+    assert!(received.as_f64().unwrap() <= tokens, "{received}");
     // What goes out in one burst is answered in the next at best, and a late thread only adds.
     let rtt = &outcome.json()["end"]["streams"][0]["sender"]["min_rtt"];
     assert!(rtt.as_u64().unwrap() >= 40_000, "{rtt}");

@@ -11,7 +11,11 @@ use super::values::{or_off, rate};
 /// `None` if its rate is `off`. Errors call the table `what`.
 pub(super) fn policer(table: &Node, what: &'static str, rtt: Duration) -> Result<Option<Policer>> {
     let fields = Fields::new(table, what, &["rate", "burst"])?;
-    let Some(rate) = fields.require("rate", "\"5Mbit\"", or_off(rate))? else {
+    let given = fields.get("rate", or_off(rate))?.ok_or_else(|| {
+        let fix = "give it one, as in { rate = \"5Mbit\", burst = \"100kB\" }";
+        table.error(format!("{what} has no `rate`"), fix)
+    })?;
+    let Some(rate) = given else {
         return Ok(None);
     };
     let burst = fields.get("burst", amount(rate, rtt))?;
