@@ -59,6 +59,7 @@ mod requests;
 mod schedule;
 mod secret;
 mod table;
+mod timers;
 
 use std::fmt;
 use std::net::SocketAddr;
