@@ -120,7 +120,7 @@ impl Topology {
     }
 
     /// When to call [`pop`](Topology::pop) again: no packet arrives earlier.
-    #[inline]
+    #[inline(always)]
     pub fn next_deadline(&self) -> Option<Instant> {
         match &self.router {
             None => self.links[0].next_deadline(),

@@ -127,6 +127,7 @@ impl Stack {
     }
 
     /// As [`receive`](Stack::receive), but a segment that another stack made is not parsed.
+    #[inline]
     pub(crate) fn receive_packet(&mut self, now: Instant, packet: &Packet) {
         let Some(segment) = &packet.segment() else {
             return self.receive(now, packet.into());
@@ -165,6 +166,7 @@ impl Stack {
     }
 
     /// As [`poll_transmit`](Stack::poll_transmit), but a segment's headers are not yet written.
+    #[inline]
     pub(crate) fn poll_packet(&mut self, now: Instant) -> Option<Packet> {
         match self.find_segment(now) {
             true => self.table.take_packet(),
@@ -173,7 +175,7 @@ impl Stack {
     }
 
     /// Whether a TCP segment leaves next. ICMP goes before it.
-    #[inline]
+    #[inline(always)]
     fn find_segment(&mut self, now: Instant) -> bool {
         !self.table.outbox.has_datagram() && self.table.find_packet(now)
     }

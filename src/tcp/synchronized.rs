@@ -446,7 +446,7 @@ impl Synchronized {
         self.next_timer().is_some_and(|at| at <= now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_timer(&self) -> Option<Instant> {
         match self.state {
             State::Closed => None,
