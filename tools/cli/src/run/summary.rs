@@ -17,6 +17,8 @@ use crate::output;
 
 /// More flows than this are summed up by `[[flow]]` table.
 const MOST_ROWS: usize = 24;
+/// A link's figures are of one direction. From this utilization on, the other is told of too.
+const BUSY: f64 = 0.5;
 const MOST_PLOTTED: usize = 4;
 const PLOT_WIDTH: usize = 78;
 
@@ -112,6 +114,18 @@ fn print_run(run: &RunResult, points: &[PointSummary]) {
     match run.all_links() {
         [link] => print_link(run, link),
         links => print_links(run, links),
+    }
+    for link in run
+        .all_links()
+        .iter()
+        .filter(|link| link.reverse_utilization >= BUSY)
+    {
+        outln!(
+            "The other direction of {} is busy too: utilization {:.1}%, mean wait {} ms",
+            link.name,
+            100.0 * link.reverse_utilization,
+            time(link.reverse_mean_queue_ms),
+        );
     }
     for transfers in &run.transfer_groups {
         print_transfers(points, transfers);

@@ -44,7 +44,16 @@ fn a_table_with_when_is_judged_only_at_its_points() {
     ];
     assert_eq!(keys(""), [always, low, always, high].join(" "));
     assert_eq!(keys("--set flow.2.rate=4Mbit"), [always, high].join(" "));
+    assert_eq!(keys("--set flow.2.rate=4000kbps"), [always, high].join(" "));
     assert_eq!(keys("--set flow.2.rate=2Mbit"), always);
+    let warning = |rate| {
+        workdir(BY_POINT)
+            .simulate(&format!("--check --set flow.2.rate={rate}"))
+            .stderr
+    };
+    assert!(
+        warning("2Mbit").contains("none of them is judged") && !warning("4Mbit").contains("judged")
+    );
 }
 
 #[test]

@@ -169,3 +169,21 @@ fn no_link_carries_more_than_it_can_nor_less_than_its_flows_deliver() {
         assert!(slowdown.is_none_or(|slowdown| slowdown >= 1.0), "{text}");
     }
 }
+
+#[test]
+fn a_bottleneck_on_the_way_back_is_told_of() {
+    let workdir =
+        workdir("flow = [{ kind = 'ping' }, { kind = 'udp', rate = '8Mbit', reverse = true }]");
+    // Its buffer of 15 kB holds 30 ms.
+    within(
+        &workdir.json(""),
+        "/links/1/reverse_mean_queue_ms",
+        26.0..=30.0,
+    );
+    let told = workdir.simulate("").success().stdout;
+    assert!(
+        told.contains("The other direction of B 2 is busy too: utilization 100.0%"),
+        "{told}"
+    );
+    assert!(!told.contains("direction of a "), "{told}");
+}

@@ -42,6 +42,11 @@ fn an_on_off_flow_fills_the_link_and_then_leaves_it() {
         assert!(cycle[5..10].iter().all(|&rate| rate > 9e6), "{cycle:?}");
         assert!(cycle[11..].iter().all(|&rate| rate == 0.0), "{cycle:?}");
     }
+    let rtts = series(&run, "/flows/0", "rtt_ms");
+    assert!(
+        rtts[..10].iter().all(|&rtt| rtt >= 20.0) && rtts[12..30] == [0.0; 18],
+        "{rtts:?}"
+    );
     let paced = workdir("{ on = '1s', off = '2s', rate = '3Mbit' }").json("");
     within(&paced, "/flows/0/bytes", 750e3..=751.5e3);
 }

@@ -170,6 +170,7 @@ fn a_file_of_sizes_is_read_however_it_is_laid_out() {
     within(&expected, "/background/completed", 5.0..=25.0);
     for file in [
         "\u{feff}size,cdf\r\n1000,0\r\n1e4,0.5\r\n\"50000\",\"1.0\"",
+        "17750.0\n1000 0\n10000 0.5\n50000 1\n",
         "# web search\n\n1000\t0\n10000\t50   # the median\n50000\t100\n",
         "Size (bytes); Share\n1 kB; 0 %\n10kB; 50%\n0.05MB; 100%\n",
     ] {
@@ -186,6 +187,7 @@ fn a_file_of_sizes_is_read_however_it_is_laid_out() {
     );
     for (file, words) in [
         ("", "no rows"),
+        ("size_kb,cdf\n1,0\n50,1\n", "gives sizes in `kb`"),
         ("1000 0.2\n2000 0.3\n5000 0.5\n", "its shares end at 0.5"),
         ("1000 0.5\n2000 0.3\n", "line 2 has a smaller size or share"),
         ("0.5 1000\n1 2000\n", "line 1: 1000 is out of range"),

@@ -39,6 +39,8 @@ pub(super) struct FlowRecord {
     pub datagrams: Option<Datagrams>,
     /// Its application pauses, and the last reading before a pause says nothing of the pause.
     pauses: bool,
+    /// No reading since the last point of the series has found it sending.
+    has_rested: bool,
     readings: Snapshots<FlowReading>,
     cwnd_sum: f64,
     rtts: Histogram,
@@ -74,6 +76,7 @@ impl FlowRecord {
             path: settings.path.clone(),
             datagrams: (!is_tcp).then(|| Datagrams::new(flow, scenario.warmup)),
             pauses: settings.pace != Pace::default(),
+            has_rested: false,
             readings: Snapshots::default(),
             cwnd_sum: 0.0,
             rtts: Histogram::default(),
@@ -93,6 +96,7 @@ impl FlowRecord {
             return false;
         };
         let is_idle = !reading.is_busy && reading.received == self.readings.latest.received;
+        self.has_rested &= is_idle;
         self.readings.latest = reading;
         self.result.algorithm_misbehaved |= reading.algorithm_misbehaved;
         if counts && !reading.rtt.is_zero() && !(self.pauses && is_idle) {
@@ -118,12 +122,16 @@ impl FlowRecord {
             .saturating_sub(self.readings.at_sample.received);
         let goodput_bps = bits_per_second(bytes as f64, now.saturating_sub(since.max(self.start)));
         self.readings.at_sample = latest;
+        let has_rested = std::mem::replace(
+            &mut self.has_rested,
+            self.pauses && self.datagrams.is_none(),
+        );
         if !latest.rtt.is_zero() || self.result.kind == FlowKind::Udp {
             self.result.series.push(FlowSample {
                 t: seconds(now),
                 cwnd: rounded(latest.cwnd, 2),
                 goodput_bps,
-                rtt_ms: millis(latest.rtt),
+                rtt_ms: if has_rested { 0.0 } else { millis(latest.rtt) },
             });
         }
         goodput_bps

@@ -98,6 +98,7 @@ impl LinkRecord {
             p99_queue_ms: wait(0.99),
             queue_cdf_ms: cdf(|share| waits.quantile(share)),
             reverse_utilization: opposite.utilization(),
+            reverse_mean_queue_ms: Some(opposite.queue_ms),
             ..self.result
         }
     }

@@ -237,6 +237,9 @@ pub struct LinkResult {
     pub queue_cdf_ms: Vec<CdfPoint>,
     /// The utilization of the other direction.
     pub reverse_utilization: f64,
+    /// The mean wait in that direction's queue. Version 0.1.0 did not store it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reverse_mean_queue_ms: Option<f64>,
     /// How late the emulator delivered packets, at the 99th percentile. Zero when simulated.
     pub late_p99_us: f64,
     /// How late an ordinary thread, such as a sender's, woke at the 99th percentile.
@@ -359,7 +362,7 @@ pub struct FlowSample {
     pub cwnd: f64,
     /// The goodput since the sample before.
     pub goodput_bps: f64,
-    /// The latest round-trip time. It is zero for UDP, which has none.
+    /// The latest round-trip time. It is zero for UDP, and in a pause, which have none.
     pub rtt_ms: f64,
 }
 

@@ -1,5 +1,7 @@
 //! The `[expect]` table: conditions on the results, for use in CI.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::source::{Node, Result, normalized};
@@ -60,15 +62,17 @@ pub(super) fn read(
     tables: &Node,
     points: &[(Point, Scenario)],
     fixed: &[Setting],
+    warnings: &mut BTreeSet<String>,
 ) -> Result<Vec<Expectation>> {
     let mut expectations = Vec::new();
+    let (mut any_skipped, mut any_chosen) = (false, false);
     for table in tables.items() {
         let lines = table.flattened("[expect]")?;
         let (when, lines): (Vec<_>, Vec<_>) = lines
             .into_iter()
             .partition(|(key, _)| key.starts_with("when."));
         let mut settings = Point::new();
-        let mut applies = true;
+        let (mut applies, is_conditional) = (true, !when.is_empty());
         for (key, node) in when {
             let setting = Setting {
                 key: key["when.".len()..].into(),
@@ -79,6 +83,8 @@ pub(super) fn read(
                 None => settings.push(swept(setting, node, points)?),
             }
         }
+        any_skipped |= !applies;
+        any_chosen |= applies && is_conditional;
         let point = points.iter().find(|(point, _)| has_all(point, &settings));
         let Some((_, scenario)) = point else {
             return Err(table.error(
@@ -89,6 +95,9 @@ pub(super) fn read(
         for (key, node) in lines.into_iter().filter(|_| applies) {
             expectations.push(Expectation::read(&key, node, scenario, settings.clone())?);
         }
+    }
+    if any_skipped && !any_chosen {
+        warnings.insert("no [[expect]] table with `when` is for the value that was set, so none of them is judged".into());
     }
     Ok(expectations)
 }
@@ -104,15 +113,18 @@ fn swept(setting: Setting, node: &Node, points: &[(Point, Scenario)]) -> Result<
         setting.key.escape_debug(),
         setting.value
     );
-    Err(node.error(
-        cause,
-        "`when` takes a key of [sweep] and one of its values, spelt as they are there",
-    ))
+    Err(node.error(cause, "`when` takes a key of [sweep] and one of its values"))
 }
 
 fn is_same(a: &Setting, b: &Setting) -> bool {
     let letters = |value: &str| normalized(value).replace(' ', "");
-    a.key == b.key && letters(&a.value) == letters(&b.value)
+    fn alike<T: PartialEq>(read: fn(&str) -> Result<T, UnitError>, a: &str, b: &str) -> bool {
+        read(a).is_ok_and(|value| read(b).ok() == Some(value))
+    }
+    let (x, y) = (&*a.value, &*b.value);
+    let is_one_amount =
+        || alike(units::rate, x, y) || alike(units::buffer, x, y) || alike(units::share, x, y);
+    a.key == b.key && (letters(x) == letters(y) || is_one_amount())
 }
 
 fn has_all(point: &[Setting], settings: &[Setting]) -> bool {

@@ -133,7 +133,7 @@ impl Source {
         let overrides = Vec::from_iter(overrides.map(|(key, value)| Setting { key, value }));
         let expectations = top
             .node("expect")
-            .map(|tables| expect::read(tables, &points, &overrides));
+            .map(|tables| expect::read(tables, &points, &overrides, &mut warnings));
         Ok(Experiment {
             expectations: expectations.transpose()?.unwrap_or_default(),
             checksum: format!("{:016x}", checksum.finish()),

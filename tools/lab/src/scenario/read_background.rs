@@ -58,6 +58,16 @@ pub(super) fn background(
         let fix = "check that the sizes are in bytes, or lower `load` or `duration`";
         return Err(fields.error("sizes", cause, fix));
     }
+    let is_defaulted = fields.node("window").is_none() || fields.node("rtt").is_none();
+    if is_defaulted
+        && fields.node("sizes").is_some()
+        && background.sizes.mean() > 4.0 * WEB_WINDOW as f64
+    {
+        files.doubts.insert(
+            "large background transfers are slow with the default window of 64 KiB or the default round trips \
+             of about 100 ms: give [background] a `window`, and rtt = \"path\"".into(),
+        );
+    }
     Ok((load > 0.0).then_some(background))
 }
 

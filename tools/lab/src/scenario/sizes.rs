@@ -72,7 +72,11 @@ impl SizeTable {
             .filter(|(_, cells)| !cells.is_empty());
         for (place, (number, cells)) in lines.enumerate() {
             match &cells[..] {
-                [heading, ..] if place == 0 && heading.starts_with(char::is_alphabetic) => {}
+                [first, rest @ ..] if place == 0 && first.starts_with(char::is_alphabetic) => {
+                    check_heading(&[first, &rest.join(" ")[..]].join(" "))?;
+                }
+                // Homa's files begin with their mean.
+                [_] if place == 0 => {}
                 [size, share] | [size, _, share] => {
                     rows.push((number, size.clone(), share.clone()))
                 }
@@ -159,6 +163,20 @@ impl SizeTable {
             0.0 => high.0,
             width => low.0 + (high.0 - low.0) * (share - low.1) / width,
         }
+    }
+}
+
+/// Sizes in another unit would be read wrongly without a sign of it.
+fn check_heading(heading: &str) -> Result<(), UnitError> {
+    const UNITS: &str = "kb kib kbytes mb mib mbytes gb bits packets packet pkts pkt segments";
+    let heading = heading.to_lowercase();
+    let mut words = heading.split(|c: char| !c.is_alphabetic());
+    match words.find(|word| UNITS.split(' ').any(|unit| unit == *word)) {
+        Some(unit) => refuse(
+            format!("its heading gives sizes in `{unit}`"),
+            "give them in bytes, or with a unit on each row, and take the unit out of the heading",
+        ),
+        None => Ok(()),
     }
 }
 

@@ -87,6 +87,17 @@ pub(super) fn write_flows(
 pub(super) fn write_series(path: &Path, runs: &[RunResult]) -> Result<(), StoreError> {
     let flows = runs.iter().flat_map(numbered_flows);
     let rows = flows.flat_map(|(run, flow, n)| repeat((run.run, n)).zip(&flow.series));
+    // Zero stands for a value that the flow does not have, and would spoil a mean.
+    let given = |value: f64| (value > 0.0).then_some(value);
+    let rows = rows.map(|(place, at)| {
+        (
+            place,
+            at.t,
+            given(at.cwnd),
+            at.goodput_bps,
+            given(at.rtt_ms),
+        )
+    });
     write_csv(path, SERIES_HEADINGS.split(','), rows)
 }
 
@@ -224,6 +235,7 @@ fn flow_cells(run: &RunResult, flow: &FlowResult, number: usize) -> Row {
         "base_rtt_ms": flow.base_rtt_ms,
         "kind": flow.kind,
         "path": csv_cell(&flow.path.join(",")),
+        "resent": flow.resent,
         "loss": flow.loss,
         "mean_delay_ms": flow.mean_delay_ms,
         "p99_delay_ms": flow.p99_delay_ms,
