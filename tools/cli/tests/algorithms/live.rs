@@ -40,7 +40,7 @@ fn each_completes_a_transfer_through_a_lossy_bottleneck() {
         return;
     }
     let mut text = String::from(
-        "duration = '10s'\nlink = { rate = '100Mbit', rtt = '10ms', buffer = '200pkt', loss = '2%' }\n",
+        "duration = '15s'\nlink = { rate = '100Mbit', rtt = '10ms', buffer = '200pkt', loss = '2%' }\n",
     );
     for name in names() {
         text += &format!("[[flow]]\ncc = '{name}'\nreceiver = 'kernel'\nbytes = '1MB'\n");
@@ -50,7 +50,7 @@ fn each_completes_a_transfer_through_a_lossy_bottleneck() {
 
     let result = run(wmax("run --json").arg(file.path())).success().json();
     let flows = result["flows"].as_array().unwrap();
-    assert_eq!(flows.len(), 19);
+    assert_eq!(flows.len(), 22);
     for (flow, name) in flows.iter().zip(names()) {
         assert_eq!(flow["cc"], name);
         assert_eq!(flow["bytes"], 1_000_000, "{name}");
