@@ -187,6 +187,7 @@ fn a_file_of_sizes_is_read_however_it_is_laid_out() {
     );
     for (file, words) in [
         ("", "no rows"),
+        ("\"1,000\",0\n\"5,000\",1\n", "line 1 has three values"),
         ("size_kb,cdf\n1,0\n50,1\n", "gives sizes in `kb`"),
         ("1000 0.2\n2000 0.3\n5000 0.5\n", "its shares end at 0.5"),
         ("1000 0.5\n2000 0.3\n", "line 2 has a smaller size or share"),

@@ -77,6 +77,11 @@ impl SizeTable {
                 }
                 // Homa's files begin with their mean.
                 [_] if place == 0 => {}
+                // Any other middle cell is more likely a part of `1,000` or of `0,5`.
+                [_, middle, _] if middle != "1" => {
+                    let fix = "give two columns, and write numbers with no comma in them";
+                    return refuse(format!("line {number} has three values"), fix);
+                }
                 [size, share] | [size, _, share] => {
                     rows.push((number, size.clone(), share.clone()))
                 }
